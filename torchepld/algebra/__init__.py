@@ -1,0 +1,1 @@
+"""Operators, charts, formulas and random numbers: what needs no model."""

@@ -1,0 +1,1 @@
+"""The integrators: torch, fused CPU and fused CUDA, behind one interface."""

@@ -1,0 +1,78 @@
+"""What every engine offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.noise import Noise
+from ..model.protocol import Run
+from ..model.sweep import Members
+from ..model.tensors import Tensors
+
+# The midpoint rule's fixed-point iteration is cut at a fixed count, so that members do not wait on one another.
+# What is left changes the norm by about (dt |h| / 2)^12 a step.
+MIDPOINT_ITERATIONS = 10
+TABLE_ELEMENTS = 2**21  # noise and time-dependent coefficients are prepared this many numbers at a time
+
+
+class Unavailable(Exception):
+    """A fused engine cannot run this model or on this machine. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Some members of a model, and how and where to integrate them."""
+
+    tensors: Tensors
+    members: Members
+    run: Run
+    device: torch.device
+    dtype: torch.dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(members, sites, width) of the state that engines hold, which includes the noise filters."""
+        return len(self.members.index), self.tensors.lattice.sites, self.tensors.width
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.run.seed, self.members.points, self.members.replicas, self.tensors.lattice.sites, self.device)
+
+    def half_step_times(self, step: int, count: int) -> np.ndarray:
+        """(2 count + 1,): every time at which `count` steps from `step` evaluate the Hamiltonian."""
+        return np.arange(2 * step, 2 * (step + count) + 1) * (self.run.dt / 2)
+
+
+class Engine(ABC):
+    name: str
+    steps_per_call: int  # as many as the prepared tables allow
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    @abstractmethod
+    def load(self, state: Tensor) -> None:
+        """Take a state of `job.shape`."""
+
+    @abstractmethod
+    def read(self) -> Tensor:
+        """A copy of the state, of `job.shape`."""
+
+    @abstractmethod
+    def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
+        """Take len(frame_of) steps. After step n, if frame_of[n] >= 0, put the state in that row of `frames`."""
+
+    def advance(self, step: int, count: int, stops: Sequence[int] = ()) -> Tensor:
+        """Go from `step` to `step + count`, and return (stops, members, sites, params), the states at `stops`."""
+        job, ends = self.job, np.asarray(stops, np.int64) - step - 1
+        frames = torch.empty(len(ends), *job.shape[:2], job.tensors.params, device=job.device, dtype=job.dtype)
+        for start in range(0, count, self.steps_per_call):
+            frame_of = np.full(min(self.steps_per_call, count - start), -1, np.int32)
+            rows = np.flatnonzero((ends >= start) & (ends < start + len(frame_of)))
+            frame_of[ends[rows] - start] = rows
+            self._advance(step + start, frame_of, frames)
+        return frames

@@ -1,0 +1,86 @@
+"""Picks the device and the engine, and makes a GPU kernel prove itself before it is trusted."""
+
+import dataclasses
+import re
+
+import numpy as np
+import torch
+
+from ..algebra.noise import Stream
+from ..errors import InputError, RunError, warn
+from ..model import inputs
+from .base import Engine, Job, Unavailable
+from .cpu.engine import CpuEngine
+from .cuda.engine import CudaEngine
+from .kernels.sitecode import require_supported
+from .reference import TorchEngine
+
+TRIAL_STEPS = 3
+_proven: set[tuple[torch.device, bool, str]] = set()
+
+
+def choose_device(name: str | torch.device, local_rank: int = 0) -> torch.device:
+    name = str(name).lower()
+    if not (match := re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", name)):
+        raise InputError("--device", f"{name!r} is unknown. Use auto, cpu, cuda or cuda:N.")
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        why = "no GPU or driver is visible" if torch.version.cuda else f"torch {torch.__version__} is built without CUDA"
+        raise InputError("--device", f"cuda is not available: {why}. Use --device cpu, or a CUDA build of torch on a GPU.")
+    index = int(match[1]) if match[1] else (torch.cuda.current_device() + local_rank) % torch.cuda.device_count()
+    if index >= torch.cuda.device_count():
+        raise InputError("--device", f"there is no {name}. Choose from cuda:0 to cuda:{torch.cuda.device_count() - 1}.")
+    return torch.device("cuda", index)
+
+
+def choose_dtype(dtype: str | torch.dtype) -> torch.dtype:
+    return getattr(torch, inputs.choice(str(dtype).removeprefix("torch."), "--dtype", ("float64", "float32")))
+
+
+def choose_engine(job: Job, backend: str) -> tuple[Engine, str]:
+    """The engine, and why it is not a fused one if that was open to choice."""
+    backend = inputs.choice(backend, "--backend", ("auto", "fused", "torch"))
+    if backend == "torch":
+        return TorchEngine(job), ""
+    try:
+        require_supported(job)
+    except Unavailable as reason:
+        if backend == "fused":
+            raise InputError("--backend", f"no fused engine runs this model: {reason}. Use auto or torch.") from None
+        return TorchEngine(job), str(reason)
+    try:
+        return fused_engine(job), ""
+    except Unavailable as reason:
+        if backend == "fused":
+            raise RunError(f"The fused engine cannot run on {job.device}: {reason}. Use --backend torch.") from None
+        warn(f"Using the much slower torch engine on {job.device}: {reason}.")
+        return TorchEngine(job), str(reason)
+
+
+def fused_engine(job: Job) -> Engine:
+    return CpuEngine(job) if job.device.type == "cpu" else proven(CudaEngine(job))
+
+
+def proven(engine: CudaEngine) -> CudaEngine:
+    """`engine`, once its kernel has agreed with the torch engine on its first and last member for a few steps."""
+    job = engine.job
+    if (key := (job.device, engine.resident, engine.source)) in _proven:
+        return engine
+    ends, size = np.unique([0, job.shape[0] - 1]), 2 * job.tensors.levels
+    state = 0.3 * job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0].permute(1, 2, 0).to(job.dtype)
+    state[..., :size] /= state[..., :size].norm(dim=-1, keepdim=True)
+    reference = TorchEngine(dataclasses.replace(job, members=job.tensors.sweep.select(job.members.index[ends])))
+    reference.load(state[ends])
+    expected = reference.advance(0, TRIAL_STEPS, [TRIAL_STEPS])[0]
+    try:
+        engine.load(state)
+        miss = float((engine.advance(0, TRIAL_STEPS, [TRIAL_STEPS])[0, ends] - expected).abs().max())
+    except RuntimeError as error:
+        raise Unavailable(f"the kernel failed on its trial steps: {error}") from error
+    noisy = job.tensors.warm or bool(job.tensors.filters)
+    tolerance = 1e-4 if job.dtype == torch.float32 else 1e-5 if noisy else 1e-10
+    if not miss <= tolerance * max(1.0, float(expected.abs().max())):
+        raise Unavailable(f"the kernel disagrees with the torch engine by {miss:.1e} after {TRIAL_STEPS} steps")
+    _proven.add(key)
+    return engine

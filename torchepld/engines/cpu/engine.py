@@ -1,0 +1,143 @@
+"""The fused CPU engine: generated code, SIMD lanes, threads, and many steps per call."""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Sequence
+from ctypes import c_double, c_longlong, c_void_p
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...model.coefficient import START
+from ..base import Engine, Job
+from ..kernels.sitecode import SiteCode
+from .compiler import load_library
+from .layout import Layout
+from .schedule import plan
+
+ARRAYS = "rows shared neighbours cells members identities strips merges patterns waits progress"
+ARRAYS += " uniform local timed timed_local frame_of frames"
+COUNTS = "row_count shared_rows member_count cell_count step steps"
+THREAD_WORTH = 300_000  # statements executed, below which starting a thread costs more than it saves
+
+
+class Arguments(ctypes.Structure):
+    """As in driver.cpp."""
+
+    _fields_ = (
+        *((name, c_void_p) for name in ARRAYS.split()),
+        *((name, c_longlong) for name in COUNTS.split()),
+        ("dt", c_double),
+    )
+
+
+def cpu_source(code: SiteCode) -> str:
+    return code.source("cpu/simd.h", "cpu/driver.cpp")
+
+
+class CpuEngine(Engine):
+    name = "fused CPU"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.code = SiteCode(job)
+        self.library = load_library(cpu_source(self.code))
+        self._arrange()
+
+    def _arrange(self) -> None:
+        """Lay the members out for the present number of threads."""
+        job, code, lattice = self.job, self.code, self.job.tensors.lattice
+        self.threads, lanes, vectors = torch.get_num_threads(), self.library.lanes(), self.library.row_vectors()
+        row_bytes = (vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize
+        self.layout = layout = Layout(lattice, list(code.offsets), job.shape[0], lanes, row_bytes, self.threads)
+        self.schedule = plan(layout, code.stages, self.threads)
+        self.steps_per_call = code.slots.steps_per_call(layout.blocks * lanes)
+        self.arguments = Arguments(row_count=layout.rows, shared_rows=layout.shared_rows, dt=job.run.dt)
+        self.arguments.member_count, self.arguments.cell_count = job.shape[0], lattice.cells
+        self.arrays: dict[str, Tensor] = {}
+        lane_integer = torch.int64 if job.dtype == torch.float64 else torch.int32
+        edges = np.arange(math.prod(layout.strip_grid) + 1)
+        by_strip = layout.strip_of_row, layout.strip_of_merge, self.schedule.waits[:, 0]
+        self._hold("rows", torch.zeros(layout.blocks, layout.rows, vectors, lanes, dtype=job.dtype))
+        self._hold("shared", torch.zeros(layout.blocks, 2, layout.shared_rows, len(code.shared), lanes, dtype=job.dtype))
+        self._hold("progress", torch.zeros(len(edges), 8, dtype=torch.int64))
+        for name in ("neighbours", "cells", "members", "merges"):
+            self._hold_integers(name, getattr(layout, name))
+        self._hold_integers("strips", np.column_stack([np.searchsorted(strips, edges) for strips in by_strip]))
+        self._hold_integers("waits", self.schedule.waits[:, 1])
+        self._hold_integers("patterns", layout.patterns, lane_integer)
+        self._hold_integers("identities", job.noise.identities()[:, layout.members].transpose(1, 0, 2), lane_integer)
+        self._hold_table("uniform", START)
+        self._hold_table("local", START)
+
+    def _hold(self, name: str, array: Tensor) -> None:
+        """Keep `array` alive and point the kernel to it. torch aligns its memory to 64 bytes, as vectors need."""
+        self.arrays[name] = array.contiguous()
+        setattr(self.arguments, name, self.arrays[name].data_ptr())
+
+    def _hold_integers(self, name: str, array: np.ndarray, dtype: torch.dtype = torch.int32) -> None:
+        self._hold(name, torch.tensor(np.ascontiguousarray(array)).to(dtype))
+
+    def _hold_table(self, kind: str, times: np.ndarray) -> None:
+        if self.code.slots.slots[kind]:
+            members, cells = torch.tensor(self.layout.members)[:, None], torch.tensor(self.layout.cells)
+            table = self.code.slots.table(kind, times)[:, :, members, cells if "local" in kind else 0]
+            self._hold(kind, table.permute(2, 0, 3, 1, 4))  # (blocks, times, rows | 1, slots, lanes)
+
+    def load(self, state: Tensor) -> None:
+        state = state.detach().to("cpu", self.job.dtype).contiguous()
+        self.library.load(ctypes.byref(self.arguments), c_longlong(self.layout.blocks), c_void_p(state.data_ptr()))
+
+    def read(self) -> Tensor:
+        state = torch.empty(self.job.shape, dtype=self.job.dtype)
+        self.library.store(ctypes.byref(self.arguments), c_longlong(self.layout.blocks), c_void_p(state.data_ptr()))
+        return state
+
+    def advance(self, step: int, count: int, stops: Sequence[int] = ()) -> Tensor:
+        if torch.get_num_threads() != self.threads:
+            state = self.read()
+            self._arrange()
+            self.load(state)
+        return super().advance(step, count, stops)
+
+    def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
+        arguments, layout, schedule = self.arguments, self.layout, self.schedule
+        times = self.job.half_step_times(step, len(frame_of))
+        self._hold_table("timed", times)
+        self._hold_table("timed_local", times)
+        arguments.step, arguments.steps = step, len(frame_of)
+        arguments.frame_of, arguments.frames = frame_of.ctypes.data, frames.data_ptr()
+
+        def run(first: int, last: int, tasks: np.ndarray) -> None:
+            blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth, layout.team))
+            self.library.advance(ctypes.byref(arguments), *blocks, c_void_p(tasks.ctypes.data), *sweep)
+
+        if layout.team:
+            self.arrays["progress"].numpy()[:] = 0
+            return _together([partial(run, 0, layout.blocks, tasks) for tasks in schedule.tasks])
+        work = len(frame_of) * self.code.stages * self.code.statements * layout.rows * layout.blocks
+        threads = max(1, min(self.threads, layout.blocks, work // THREAD_WORTH))
+        # Threads take blocks as they come free, so that a busy core does not hold the others up.
+        edges = np.linspace(0, layout.blocks, min(layout.blocks, 8 * threads) + 1).astype(int).tolist()
+        queue = iter(list(zip(edges, edges[1:])))
+
+        def drain() -> None:
+            for first, last in queue:
+                run(first, last, schedule.tasks[0])
+
+        _together([drain] * threads)
+
+
+def _together(calls: Sequence[Callable[[], None]]) -> None:
+    """Run the calls at once; ctypes releases the interpreter lock."""
+    threads = [threading.Thread(target=call) for call in calls[1:]]
+    for thread in threads:
+        thread.start()
+    try:
+        calls[0]()
+    finally:
+        for thread in threads:
+            thread.join()

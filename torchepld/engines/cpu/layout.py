@@ -1,0 +1,120 @@
+"""Where members and cells sit in SIMD lanes.
+
+The lattice is cut into equal boxes, its *parts*. A *block* has one lane for each part of a few members, and one *row*
+for each cell of a part. A neighbour is then another row in the same lanes, except across the edge of a part, where a
+*ghost* row is put together from other lanes. Many members need no cut at all; one member is cut as often as there are
+lanes. Every lane does the same arithmetic, so results do not depend on the choice.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model.lattice import Lattice, shifted_cells
+
+L1_BYTES, L2_BYTES = 32 * 2**10, 2**20
+TEAM_ROWS = 96  # per thread; fewer are not worth waiting for one another
+STRIP_BYTES = 24 * 2**10
+
+
+def choose_cuts(
+    lattice: Lattice, offsets: Sequence[tuple[int, ...]], members: int, lanes: int, row_bytes: int, threads: int
+) -> tuple[int, ...]:
+    """The number of parts along each direction that should run fastest."""
+    reach = np.abs(np.array([*offsets, (0,) * lattice.dimensions])).max(0)
+
+    def cost(cuts: tuple[int, ...]) -> float:
+        box = -(-np.array(lattice.size) // cuts)
+        rows, blocks = math.prod(box), -(-members * math.prod(cuts) // lanes)
+        edges = [0 if n == 1 else 3 if size % n else 2 for size, n in zip(lattice.size, cuts)]
+        ghosts = math.prod(box + reach * edges) - rows
+        rounds = blocks / threads if rows >= TEAM_ROWS * threads else -(-blocks // threads)
+        # Out of cache, what counts is the cross-section that a sweep along the longest direction keeps in flight.
+        size, section = rows * row_bytes, rows // box.max() * row_bytes
+        slowdown = 1 + 0.15 * (size > L1_BYTES) + (size > L2_BYTES) * (0.1 + min(1, section / L2_BYTES) / 4)
+        return float(rounds * (rows * slowdown + 0.1 * ghosts + 0.5))
+
+    powers = [2**n for n in range(lanes.bit_length())]
+    options = itertools.product(powers, repeat=lattice.dimensions)
+    return min((cuts for cuts in options if math.prod(cuts) <= lanes), key=cost)
+
+
+class Layout:
+    """The index tables of `driver.cpp`. Rows are ordered by *strip*, a small box of them that runs as one task."""
+
+    def __init__(
+        self, lattice: Lattice, offsets: Sequence[tuple[int, ...]], members: int, lanes: int, row_bytes: int, threads: int
+    ) -> None:
+        self.lanes, self.row_bytes = lanes, row_bytes
+        cuts = choose_cuts(lattice, offsets, members, lanes, row_bytes, threads)
+        box, parts = -(-np.array(lattice.size) // cuts), math.prod(cuts)
+        self.rows, self.parts = int(math.prod(box)), parts
+        self.blocks = -(-members * parts // lanes)
+        self.team = threads > 1 and self.rows >= TEAM_ROWS * threads and self.blocks % threads != 0
+        lane_members = np.arange(self.blocks * lanes).reshape(-1, lanes) // parts
+        self.members = np.where(lane_members < members, lane_members, -1)  # (blocks, lanes)
+
+        strip_box = box.copy()
+        if self.team or self.rows * row_bytes > L2_BYTES / 2:
+            while math.prod(strip_box) * row_bytes > STRIP_BYTES and math.prod(strip_box) > 8:
+                strip_box[strip_box.argmax()] = -(-strip_box.max() // 2)
+        self.strip_grid = tuple(-(-box // strip_box))
+        local = np.indices(box).reshape(len(box), -1).T
+        strip = np.ravel_multi_index(tuple((local // strip_box).T), self.strip_grid)
+        order = np.argsort(strip, kind="stable")
+        local, self.strip_of_row = local[order], strip[order]
+
+        position = local[:, None] + np.indices(cuts).reshape(len(box), -1).T * box  # (rows, parts, d)
+        inside = (position < lattice.size).all(-1)
+        cells = np.where(inside, np.ravel_multi_index(tuple(np.moveaxis(position, -1, 0)), lattice.size, mode="clip"), -1)
+        self.cells = np.tile(cells, lanes // parts)  # (rows, lanes)
+        self._connect(lattice, offsets, cells)
+
+    def _connect(self, lattice: Lattice, offsets: Sequence[tuple[int, ...]], cells: np.ndarray) -> None:
+        """Sets `neighbours`, the `merges` and `patterns` that make the ghosts, and the strips' `contacts`."""
+        rows, parts, inside = self.rows, self.parts, cells >= 0
+        # A place is row * parts + part. The row after the last holds zeros, for bonds that an open edge cuts.
+        place_of_cell = np.empty(lattice.cells + 1, np.int64)
+        place_of_cell[cells[inside]], place_of_cell[-1] = np.flatnonzero(inside), rows * parts
+        self.neighbours = np.zeros((rows, len(offsets)), np.int32)
+        wanted, users, contacts = [np.zeros((0, parts + 1), np.int64)], [], [np.zeros(0, np.int64)]
+        strips = math.prod(self.strip_grid)
+        for column, offset in enumerate(offsets):
+            place = place_of_cell[shifted_cells(lattice, offset)[cells]]
+            place = np.where(inside, place, place[:, :1])  # padding may read anything; part 0 is never padding
+            row, part = np.divmod(place, parts)
+            direct = ((row == row[:, :1]) & ((part == np.arange(parts)) | (row == rows) | ~inside)).all(1)
+            self.neighbours[:, column] = row[:, 0]
+            wanted.append(np.column_stack([self.strip_of_row[~direct], place[~direct]]))
+            users.append(np.flatnonzero(~direct) * len(offsets) + column)
+            own, other = self.strip_of_row[:, None], np.append(self.strip_of_row, -1)[row]
+            contacts.append(np.unique((own * strips + other)[(other >= 0) & (other != own)]))
+        first, second = np.divmod(np.concatenate(contacts), strips)
+        pairs = np.unique(np.concatenate([first * strips + second, second * strips + first]))
+        self.contacts = np.column_stack(np.divmod(pairs, strips))  # (pairs, 2): strips that touch, both ways
+
+        ghosts, ghost_of_user = np.unique(np.concatenate(wanted), axis=0, return_inverse=True)
+        if users:
+            self.neighbours.flat[np.concatenate(users)] = rows + 1 + ghost_of_user.ravel()
+        self.shared_rows = rows + 1 + len(ghosts)
+        self._merge(ghosts[:, 0], *np.divmod(ghosts[:, 1:], parts))
+
+    def _merge(self, strip: np.ndarray, row: np.ndarray, part: np.ndarray) -> None:
+        """A ghost takes lanes from two source rows at once, and from each further one in another merge."""
+        ghost, first = self.rows + 1 + np.arange(len(row)), row[:, 0]
+        merges, picks = [], []
+        missing, kept, todo = row != row[:, :1], part, np.arange(len(row))
+        while not merges or len(todo):
+            second = row[todo, missing[todo].argmax(1)]
+            taken = missing[todo] & (row[todo] == second[:, None])
+            merges.append(np.column_stack([strip[todo], ghost[todo], first[todo], second]))
+            picks.append(np.where(taken, part[todo] + self.lanes, kept[todo]))
+            missing[todo] &= ~taken
+            first, kept, todo = ghost, np.broadcast_to(np.arange(self.parts), row.shape), np.flatnonzero(missing.any(1))
+        patterns, pattern = np.unique(np.concatenate(picks), axis=0, return_inverse=True)
+        table = np.column_stack([np.concatenate(merges), pattern.ravel()])
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        self.strip_of_merge, self.merges = table[:, 0], table[:, 1:]
+        self.patterns = np.tile(patterns, self.lanes // self.parts) + np.arange(self.lanes) // self.parts * self.parts

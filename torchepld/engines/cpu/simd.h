@@ -1,0 +1,96 @@
+// Vectors as wide as the CPU has, in GCC and Clang vector extensions. Freestanding: it needs no library.
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 32")
+#if defined(__AVX512F__)
+#define BYTES 64
+#elif defined(__AVX2__)
+#define BYTES 32
+#else
+#define BYTES 16
+#endif
+
+typedef double Doubles __attribute__((vector_size(BYTES)));
+typedef float Floats __attribute__((vector_size(BYTES)));
+typedef float HalfFloats __attribute__((vector_size(BYTES / 2)));
+typedef int Ints __attribute__((vector_size(BYTES)));
+typedef long long Longs __attribute__((vector_size(BYTES)));
+typedef unsigned Words __attribute__((vector_size(BYTES)));
+typedef unsigned HalfWords __attribute__((vector_size(BYTES / 2)));
+typedef unsigned long long Wides __attribute__((vector_size(BYTES)));
+typedef Real Vector __attribute__((vector_size(BYTES)));
+typedef decltype(Vector() < Vector()) Lanes;  // integers as wide as Real
+constexpr int LANES = BYTES / sizeof(Real);
+
+INLINE Vector constant(double x) { return Real(x) - Vector(); }
+INLINE Floats floats(float x) { return x - Floats(); }
+INLINE Floats from_signed(Words x) { return __builtin_convertvector((Ints)x, Floats); }
+INLINE Floats from_bits(Words x) { return (Floats)x; }
+INLINE Words bits_of(Floats x) { return (Words)x; }
+
+INLINE double lane_fused(double a, double b, double c) { return __builtin_fma(a, b, c); }
+INLINE float lane_fused(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+INLINE double lane_root(double x) { return __builtin_sqrt(x); }
+INLINE float lane_root(float x) { return __builtin_sqrtf(x); }
+
+template <class V>
+INLINE V fused(V a, V b, V c) {
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA) || defined(__FP_FAST_FMA)
+  UNROLL for (unsigned n = 0; n < sizeof a / sizeof a[0]; n++) c[n] = lane_fused(a[n], b[n], c[n]);
+  return c;
+#else
+  return a * b + c;
+#endif
+}
+
+template <class V>
+INLINE V root(V x) {
+  UNROLL for (unsigned n = 0; n < sizeof x / sizeof x[0]; n++) x[n] = lane_root(x[n]);
+  return x;
+}
+
+// Clang finds the instructions in the plain forms; GCC has to be told.
+#if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
+INLINE Doubles fused(Doubles a, Doubles b, Doubles c) { return __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, 4); }
+INLINE Floats fused(Floats a, Floats b, Floats c) { return __builtin_ia32_vfmaddps512_mask(a, b, c, -1, 4); }
+INLINE Doubles root(Doubles x) { return __builtin_ia32_sqrtpd512_mask(x, x, -1, 4); }
+INLINE Floats root(Floats x) { return __builtin_ia32_sqrtps512_mask(x, x, -1, 4); }
+INLINE Wides multiply_low(Wides x, unsigned by) {
+  return (Wides)__builtin_ia32_pmuludq512_mask((Ints)x, (Ints)(Wides() + by), Longs(), -1);
+}
+#elif defined(__FMA__) && !defined(__clang__) && BYTES == 32
+INLINE Doubles fused(Doubles a, Doubles b, Doubles c) { return __builtin_ia32_vfmaddpd256(a, b, c); }
+INLINE Floats fused(Floats a, Floats b, Floats c) { return __builtin_ia32_vfmaddps256(a, b, c); }
+INLINE Doubles root(Doubles x) { return __builtin_ia32_sqrtpd256(x); }
+INLINE Floats root(Floats x) { return __builtin_ia32_sqrtps256(x); }
+INLINE Wides multiply_low(Wides x, unsigned by) { return (Wides)__builtin_ia32_pmuludq256((Ints)x, (Ints)(Wides() + by)); }
+#else
+INLINE Wides multiply_low(Wides x, unsigned by) { return (x & 0xFFFFFFFFu) * by; }
+#endif
+
+// Lane n of the result is lane index[n] of a followed by b.
+INLINE Vector pick(Vector a, Vector b, Lanes index) {
+#ifdef __clang__
+  const Vector both[2] = {a, b};
+  UNROLL for (int n = 0; n < LANES; n++) a[n] = ((const Real*)both)[index[n]];
+  return a;
+#else
+  return __builtin_shuffle(a, b, index);
+#endif
+}
+
+// A run at T = 0 decays into denormals, which are many times slower. They are flushed while this lives.
+struct FlushDenormals {
+#if defined(__x86_64__)
+  const unsigned saved = __builtin_ia32_stmxcsr();
+  FlushDenormals() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
+  ~FlushDenormals() { __builtin_ia32_ldmxcsr(saved); }
+#elif defined(__aarch64__)
+  unsigned long saved;
+  FlushDenormals() {
+    asm volatile("mrs %0, fpcr" : "=r"(saved));
+    asm volatile("msr fpcr, %0" : : "r"(saved | 1ul << 24));
+  }
+  ~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved)); }
+#endif
+};

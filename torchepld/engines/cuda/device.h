@@ -1,0 +1,20 @@
+// One thread works on one cell, so the site code's number type is a plain scalar.
+
+#define INLINE static __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
+
+typedef float Floats;
+typedef unsigned Words;
+
+INLINE Real constant(double x) { return Real(x); }
+INLINE float floats(float x) { return x; }
+INLINE float from_signed(unsigned x) { return float(int(x)); }
+INLINE float from_bits(unsigned x) { return __uint_as_float(x); }
+INLINE unsigned bits_of(float x) { return __float_as_uint(x); }
+INLINE double fused(double a, double b, double c) { return fma(a, b, c); }
+INLINE float fused(float a, float b, float c) { return fmaf(a, b, c); }
+INLINE double root(double x) { return sqrt(x); }
+INLINE float root(float x) { return sqrtf(x); }
+INLINE unsigned long long multiply_low(unsigned long long x, unsigned by) {
+  return (unsigned long long)(unsigned)x * by;
+}

@@ -1,0 +1,1 @@
+"""What the fused engines share: generated site code, coefficient tables and C++ headers."""

@@ -1,0 +1,42 @@
+"""The errors and warnings that users see."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the key and the remedy; the command exits with status 2."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(key, message)
+        self.key, self.message = key, message
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.message}"
+
+
+class RunError(RuntimeError):
+    """A run could not go on. Its last good checkpoint is kept; the command exits with status 1."""
+
+
+class Stopped(Exception):
+    """A signal or the time limit ended a run early. The same call resumes it; the command exits with status 75."""
+
+
+class EpldWarning(UserWarning):
+    """Something legal that is probably not what was meant, or a result that should not be trusted yet."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EpldWarning, stacklevel=3)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Advice on a name that is not among `known`: the nearest one, or else the list."""
+    names = list(known)
+    same = [name for name in names if name.lower() == word.lower()]
+    near = same or difflib.get_close_matches(word, names, n=1)
+    if near:
+        return f"Did you mean {near[0]!r}?"
+    return "Use one of: " + ", ".join(names[:30]) + (", ..." if len(names) > 30 else ".")

@@ -1,0 +1,1 @@
+"""Observables, statistics, spectra and linear modes."""

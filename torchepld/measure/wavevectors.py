@@ -1,0 +1,164 @@
+"""Wave vectors in reciprocal lattice units, channels, and the transform exp(-i q.r) / sqrt(sites) between them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.ordered import fft, sum_first, sum_last
+from ..errors import InputError
+from ..model import inputs
+from ..model.hamiltonian import Moments
+from ..model.lattice import Lattice, cell_coordinates
+from ..model.phonons import LocalModes
+from ..model.site import groups, operator_list, own_operators
+from ..model.tensors import Tensors
+
+PHONONS = "a"
+ON_GRID = 1e-6
+
+
+def allowed(lattice: Lattice, value: Any, key: str) -> np.ndarray:
+    """(n, d): the wave vectors given, each of which must fit the periodic directions."""
+    q = inputs.rows(value, key, lattice.dimensions)
+    nearest = np.where(lattice.periodic, np.round(q * lattice.size) / lattice.size, q)
+    for wanted, near in zip(q, nearest):
+        if np.abs(wanted - near).max() > ON_GRID:
+            shown = ", ".join(f'"{round(x * n)}/{n}"' if p else f"{x:g}" for x, n, p in zip(near, lattice.size, lattice.periodic))
+            raise InputError(
+                key,
+                f"q = {wanted.tolist()} is not allowed on a periodic lattice of size {list(lattice.size)}. "
+                f"The nearest allowed is [{shown}]; use it, or change lattice.size.",
+            )
+    return nearest
+
+
+def _corners(corners: np.ndarray, key: str) -> np.ndarray:
+    if len(corners) < 2:
+        raise InputError(key, "a path needs two or more points. Add one, or use q.")
+    return corners
+
+
+def _join(corners: np.ndarray, counts: list[int]) -> np.ndarray:
+    legs = [np.linspace(a, b, count, endpoint=False) for a, b, count in zip(corners, corners[1:], counts)]
+    return np.concatenate([*legs, corners[-1:]])
+
+
+def allowed_path(lattice: Lattice, value: Any, key: str) -> np.ndarray:
+    """(n, d): every allowed wave vector on the straight lines through the corners."""
+    corners = _corners(allowed(lattice, value, key), key)
+    return _join(corners, [max(1, math.gcd(*leg)) for leg in np.round(np.diff(corners, axis=0) * lattice.size).astype(int)])
+
+
+def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> np.ndarray:
+    """(about `points`, d): evenly spaced wave vectors through the corners."""
+    corners = _corners(inputs.rows(value, key, lattice.dimensions), key)
+    lengths = np.diff(distance_along(lattice.vectors, corners))
+    return _join(corners, [max(1, round(points * length / max(lengths.sum(), 1e-300))) for length in lengths])
+
+
+def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """(n,): the Cartesian length travelled along `q`."""
+    legs = np.linalg.norm(np.diff(q, axis=0) @ (2 * np.pi * np.linalg.pinv(vectors).T), axis=1)
+    return np.concatenate([[0], np.cumsum(legs)])
+
+
+def every_allowed(lattice: Lattice) -> np.ndarray:
+    return cell_coordinates(lattice) / lattice.size
+
+
+def named_operators(value: Any, key: str) -> dict[str, Any]:
+    """A table of name = operator, or a list of formulas. A formula's name is <formula>, which no spreadsheet runs."""
+    if not isinstance(value, Mapping):
+        if not all(isinstance(entry, str) for entry in inputs.items(value)):
+            raise InputError(key, "expected a list of formulas, or a table of NAME = operator.")
+        return {text if text.isidentifier() else f"<{text}>": text for text in map(str.strip, inputs.items(value))}
+    for name in value:
+        if not name.isidentifier():
+            raise InputError(f"{key}.{name}", "use a name of letters, digits and underscores.")
+    return dict(value)
+
+
+def read_channels(tensors: Tensors, value: Any, key: str) -> dict[str, np.ndarray | None]:
+    """Each channel's (n, N, N) operators, or None for the phonons."""
+    site = tensors.site
+    if value is None:
+        value = [name for name in "SQ" if name in groups(site) and groups(site)[name].any()]
+        value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(tensors.modes)
+    channels: dict[str, np.ndarray | None] = {}
+    for name, operator in named_operators(value, key).items():
+        if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(("_err", "_elastic", "_static")):
+            raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
+        phonons = isinstance(operator, str) and operator == PHONONS and PHONONS not in site.operators
+        if phonons and not tensors.modes:
+            raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
+        channels[name] = None if phonons else operator_list(site, operator, key)
+    if not channels:
+        raise InputError(key, "the list is empty. Name a channel, such as \"S\".")
+    return channels
+
+
+def phonon_positions(tensors: Tensors) -> np.ndarray:
+    """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
+    basis = tensors.lattice.basis
+    positions = np.tile(basis, (tensors.modes, 1, 1))
+    for modes in tensors.phonons:
+        for link in modes.links if isinstance(modes, LocalModes) else []:
+            positions[modes.slots, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
+    return positions
+
+
+class Transform:
+    """The components of some channels at the wave vectors `q`. `sizes` says how many each channel has."""
+
+    def __init__(
+        self, tensors: Tensors, channels: dict[str, np.ndarray | None], q: np.ndarray, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.tensors, self.lattice, self.q, self.dtype = tensors, tensors.lattice, q, dtype
+        self.moments = [None if matrices is None else Moments(matrices, device, dtype) for matrices in channels.values()]
+        self.sizes = [tensors.modes if matrices is None else len(matrices) for matrices in channels.values()]
+        grid = q * self.lattice.size
+        self.index = None
+        if np.abs(grid - grid.round()).max() < 1e-9:
+            index = np.ravel_multi_index(tuple(grid.round().astype(int).T), self.lattice.size, mode="wrap")
+            self.index = torch.tensor(index, device=device)
+        # (components | 1, 1, 1, q, sublattices)
+        angles = [-2 * np.pi * q @ where.mT for where in (self.lattice.basis[None], phonon_positions(tensors))]
+        self.phases = [torch.tensor(np.exp(1j * angle)[:, None, None], device=device).to(dtype.to_complex()) for angle in angles]
+
+    def __call__(self, y: Tensor) -> list[Tensor]:
+        """From (params, frames, members, sites) to each channel's complex (components, frames, members, q)."""
+        size, found = 2 * self.tensors.levels, []
+        amplitudes = y[:size].to(self.dtype, memory_format=torch.contiguous_format)
+        for moments in self.moments:
+            field = moments(amplitudes) if moments else torch.complex(*y[size:].to(self.dtype).chunk(2))
+            waves = self._over_cells(field * self.lattice.sites**-0.5)
+            if len(self.lattice.basis) == 1:  # a common phase changes no intensity
+                found.append(waves[..., 0])
+            else:
+                found.append(sum_first(_multiply(waves, self.phases[moments is None]).movedim(-1, 0)))
+        return found
+
+    def _over_cells(self, field: Tensor) -> Tensor:
+        """(..., sites) to (..., q, sublattices)."""
+        lattice = self.lattice
+        if self.index is not None:
+            grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
+            return grid.flatten(-1 - lattice.dimensions, -2).index_select(-2, self.index)
+        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.dtype.to_complex())
+        phases = (torch.tensor(np.exp(-2j * np.pi * cell_coordinates(lattice) @ q)).to(field) for q in self.q)
+        return torch.stack([sum_last(_multiply(field, phase)) for phase in phases], -2)
+
+
+def _multiply(a: Tensor, b: Tensor) -> Tensor:
+    """a * b in real arithmetic, whose rounding does not depend on an element's place in the batch."""
+    return torch.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
+def power(waves: Tensor) -> Tensor:
+    """The sum of |x|^2 over the first axis."""
+    squares = sum_first(torch.view_as_real(waves).square())
+    return squares[..., 0] + squares[..., 1]

@@ -1,0 +1,1 @@
+"""Descriptions of a model and of a run, and their lowering to plain tensors."""

@@ -1,0 +1,89 @@
+"""What can be said about a model before it runs: its fastest motion, and what is legal but surely unintended."""
+
+import numpy as np
+import torch
+
+from ..algebra.operators import spread, traceless
+from ..errors import warn
+from .coefficient import START, Coefficient
+from .phonons import FormulaModes, LocalModes
+from .protocol import Run
+from .tensors import Tensors
+
+SAFE_PHASE, COARSE_PHASE = 0.25, 1.5  # radians per step of the fastest motion
+
+
+def probe_times(run: Run) -> np.ndarray:
+    """Times spread over the run, densest at its start and incommensurate with any round period."""
+    return run.dt * run.last_step * np.append(np.linspace(0, 1, 48, endpoint=False) ** np.e, 1)
+
+
+def fastest_frequency(tensors: Tensors, run: Run) -> float:
+    """An estimate from above of the fastest motion in any member: level splittings, and the phonons."""
+    times, members = probe_times(run), tensors.sweep.select()
+
+    def largest(coefficient: Coefficient) -> float:
+        probes = times if coefficient.timed else times[:1]
+        return max(float(coefficient.table(np.array([t]), members).detach().abs().max()) for t in probes)
+
+    splitting, phonon = np.zeros(len(tensors.lattice.basis)), 0.0
+    for bond in tensors.bonds:
+        ends = [end for link in bond.pairs.links for end in link[:2]]
+        np.add.at(splitting, ends, largest(bond.strength) * tensors.pair_spread(bond.form))
+    for term in tensors.onsite:
+        splitting[term.sublattices] += largest(term.strength) * spread(tensors.operators[term.operators[0]])
+    temperature = largest(tensors.temperature)
+    for modes in tensors.phonons:
+        forms = modes.forms if isinstance(modes, LocalModes) else []
+        widths = [spread(tensors.operators[x]) for x in modes.operators] + [2 * tensors.pair_spread(f) for f in forms]
+        g = Coefficient(modes.strength, isinstance(modes, FormulaModes) and modes.coupling.timed)
+        binding = largest(Coefficient.derive(lambda g, softness: g * g * softness, g, modes.softness))
+        # The field 2 g Re a, from the displacement at rest and from the thermal one.
+        splitting[modes.sublattices] += max(widths) * (binding * max(widths) + 2 * np.sqrt(binding * temperature))
+        phonon = max(phonon, largest(modes.frequency))
+    return float(max(splitting.max(), phonon))
+
+
+def safe_dt(tensors: Tensors, run: Run) -> float:
+    fastest = fastest_frequency(tensors, run)
+    return float(f"{SAFE_PHASE / fastest:.2g}") if fastest else float("inf")
+
+
+def thermalised(tensors: Tensors) -> np.ndarray:
+    """(points,): whether anything connects the electrons to the bath at t = 0 or later."""
+    members = tensors.sweep.one_per_point()
+    found = np.zeros(tensors.sweep.points, bool)
+
+    def acts(rows: list[int]) -> bool:
+        return any(traceless(tensors.operators[x]).any() for x in rows)
+
+    for term in tensors.friction:
+        if acts(term.operators):
+            found |= term.strength.initial(members).ne(0).any(1).numpy() | term.strength.timed
+    for modes in tensors.phonons:
+        if acts(modes.operators) or (isinstance(modes, LocalModes) and any(any(x) for f in modes.forms for x in f)):
+            product = modes.strength(START, members)[0] * modes.loss.initial(members)
+            timed = modes.loss.timed or (isinstance(modes, FormulaModes) and modes.coupling.timed)
+            found |= torch.ne(product, 0).any(1).numpy() | timed
+    return found
+
+
+def review(tensors: Tensors, run: Run, starts_thermal: bool) -> None:
+    """Warn about what is probably a slip. This also finds values that turn bad during the run."""
+    for name in tensors.sweep.values.keys() - tensors.sweep.used:
+        warn(f"parameters.{name} is not used in any formula.")
+    members = tensors.sweep.one_per_point()
+    for key in tensors.timed_keys():
+        for time in probe_times(run):
+            tensors.given[key].table(np.array([time]), members)
+    for key in dict.fromkeys(modes.key for modes in tensors.phonons):
+        if all(modes.live.vanishes(members) for modes in tensors.phonons if modes.key == key):
+            warn(f"{key}.frequency is 0, so these modes stay at 0 and couple to nothing.")
+    warm = tensors.temperature.initial(members).ne(0).any(1).numpy() | tensors.temperature.timed
+    if (warm & ~thermalised(tensors)).any() and not starts_thermal:
+        warn(
+            "bath.temperature is above 0 where nothing couples the electrons to the bath, so they will not thermalise. "
+            'Give a [[phonon]] a coupling and a damping, add [[gilbert]], or set initial.state = "thermal".'
+        )
+    if run.dt * fastest_frequency(tensors, run) > COARSE_PHASE:
+        warn(f"run.dt = {run.dt:g} is too coarse for this model; {safe_dt(tensors, run):g} is safe.")

@@ -1,0 +1,177 @@
+"""The energy. This is the one statement of the physics; the torch engine differentiates it.
+
+Tensors here have their components first: a state y is (params, ..., members, sites), and moments are
+(operators, ..., members, sites).
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.operators import real_form, traceless
+from ..algebra.ordered import Bilinear, sum_first, sum_last
+from .coefficient import Coefficient
+from .lattice import Link, cell_coordinates
+from .phonons import Complex, LocalModes, Values, pair_operators
+from .sweep import Members
+from .tensors import Tensors
+
+CPU = torch.device("cpu")
+
+
+class Moments:
+    """<O> of some Hermitian matrices, from amplitudes (2N, ...)."""
+
+    def __init__(self, matrices: Iterable[np.ndarray], device: torch.device, dtype: torch.dtype) -> None:
+        matrices = list(matrices)
+        self.quadratic = Bilinear(np.stack([real_form(traceless(matrix)) for matrix in matrices]), device, dtype)
+        self.constant = torch.tensor([np.trace(m).real / len(m) for m in matrices], device=device, dtype=dtype)
+
+    def __call__(self, amplitudes: Tensor) -> Tensor:
+        return self.quadratic(amplitudes, amplitudes) + self.constant.view(-1, *[1] * (amplitudes.ndim - 1))
+
+
+class Hamiltonian:
+    """The energy of some `members` of a model, on a device.
+
+    With `unwrap`, a bond that leaves the lattice ends in a copy of it: the moments `far` then span all `images`.
+    """
+
+    def __init__(
+        self,
+        tensors: Tensors,
+        members: Members,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float64,
+        unwrap: bool = False,
+    ) -> None:
+        self.tensors, self.members, self.device, self.dtype, self.unwrap = tensors, members, device, dtype, unwrap
+        self.images = {(0,) * tensors.lattice.dimensions: 0}  # shift in lattice sizes -> number of the copy
+        self.moments = Moments(tensors.operators, device, dtype)
+        count = len(tensors.operators)
+        self.bonds = []
+        for term in tensors.bonds:
+            pairs = term.pairs
+            second = self._far_sites(pairs.first, pairs.second, pairs.links, pairs.link)
+            ends = (torch.tensor(sites, device=device) for sites in (pairs.first, second))
+            self.bonds.append((term.strength, pair_operators([term.form], count, device, dtype), *ends))
+        self.sources = []
+        for modes in tensors.phonons:
+            partner = self._partners(modes) if isinstance(modes, LocalModes) and modes.links else None
+            self.sources.append(modes.source(count, partner, device, dtype))
+        self.coefficients = [term.strength for term in tensors.bonds] + [term.strength for term in tensors.onsite]
+        self.coefficients += [tensors.temperature, *(c for modes in tensors.phonons for c in modes.coefficients())]
+        self._static: dict[Coefficient, Tensor] = {}
+
+    def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list[Link], link: np.ndarray) -> np.ndarray:
+        if not self.unwrap:
+            return second
+        lattice = self.tensors.lattice
+        cells = cell_coordinates(lattice)[first // len(lattice.basis)] + np.array([each.offset for each in links])[link]
+        copies = [self.images.setdefault(tuple(shift), len(self.images)) for shift in (cells // lattice.size).tolist()]
+        return second + lattice.sites * np.array(copies)
+
+    def _partners(self, modes: LocalModes) -> np.ndarray:
+        link_of_sublattice = np.zeros(len(modes.lattice.basis), int)
+        link_of_sublattice[modes.sublattices] = range(len(modes.links))
+        link = np.tile(link_of_sublattice, modes.lattice.cells)
+        return self._far_sites(np.arange(modes.lattice.sites), modes.partner(), modes.links, link)
+
+    def tables(self, times: np.ndarray, more: Iterable[Coefficient] = ()) -> dict[Coefficient, Tensor]:
+        """The energy's coefficients and `more`, each (times, members | 1, items | 1), or without times if static."""
+        found = {}
+        for coefficient in (*self.coefficients, *more):
+            if coefficient not in self._static:
+                table = coefficient.table(times, self.members)
+                found[coefficient] = table.to(self.device, self.dtype.to_complex() if table.is_complex() else self.dtype)
+                if not coefficient.timed:
+                    self._static[coefficient] = found[coefficient][0]
+        return found | self._static
+
+    def values(self, time: float, more: Iterable[Coefficient] = ()) -> Values:
+        """The coefficients at one time, each (members | 1, items | 1)."""
+        return at_index(self.tables(np.array([time], float), more), 0)
+
+    def split(self, y: Tensor) -> tuple[Tensor, list[Complex]]:
+        """The amplitudes (2N, ...), and each set's phonons in real space."""
+        sizes = [len(modes.slots) for modes in self.tensors.phonons]
+        amplitudes, *parts = y.split([2 * self.tensors.levels, *sizes, *sizes])
+        return amplitudes, list(zip(parts[: len(sizes)], parts[len(sizes) :]))
+
+    @staticmethod
+    def join(amplitudes: Tensor, phonons: list[Complex]) -> Tensor:
+        return torch.cat([amplitudes, *(real for real, _ in phonons), *(imag for _, imag in phonons)])
+
+    def bond_energies(self, moments: Tensor, values: Values, far: Tensor | None = None) -> list[Tensor]:
+        """Per term, (..., bonds)."""
+        far = moments if far is None else far
+        return [
+            values[strength] * operator(moments.index_select(-1, first), far.index_select(-1, second))[0]
+            for strength, operator, first, second in self.bonds
+        ]
+
+    def onsite_energies(self, moments: Tensor, values: Values) -> list[Tensor]:
+        """Per term, (..., sites)."""
+        return [values[term.strength] * moments[term.operators[0]] for term in self.tensors.onsite]
+
+    def phonon_energies(
+        self, phonons: list[Complex], moments: Tensor, values: Values, far: Tensor | None = None
+    ) -> list[Tensor]:
+        """Per set, (..., sites) in mode space: w |a|^2 + (a* V + c.c.)."""
+        energies = []
+        for modes, source, amplitude in zip(self.tensors.phonons, self.sources, phonons):
+            real, imag = modes.to_modes(*amplitude)
+            force, force_imag = source(moments, moments if far is None else far, values)
+            overlap = real * force if force_imag is None else real * force + imag * force_imag
+            energies.append(sum_first(values[modes.frequency] * (real * real + imag * imag) + 2 * overlap))
+        return energies
+
+    def binding_energies(self, moments: Tensor, values: Values) -> list[Tensor]:
+        """Per set, (..., sites) in mode space: -|V|^2 / w, which is what integrating the phonons out leaves."""
+        energies = []
+        for modes, source in zip(self.tensors.phonons, self.sources):
+            real, imag = source(moments, moments, values)
+            energies.append(-values[modes.softness] * sum_first(real * real if imag is None else real * real + imag * imag))
+        return energies
+
+    def rest(self, moments: Tensor, values: Values) -> list[Complex]:
+        """The phonons a = -V / w at which they feel no force, in real space."""
+        found = []
+        for modes, source in zip(self.tensors.phonons, self.sources):
+            real, imag = source(moments, moments, values)
+            softness = values[modes.softness]
+            found.append(modes.to_sites(-softness * real, torch.zeros_like(real) if imag is None else -softness * imag))
+        return found
+
+    def electronic(self, moments: Tensor, values: Values, far: Tensor | None = None) -> Tensor:
+        """(...,): bonds and on-site terms."""
+        return add_up(self.bond_energies(moments, values, far) + self.onsite_energies(moments, values), moments)
+
+    def effective(self, amplitudes: Tensor, values: Values) -> Tensor:
+        """(...,): the energy whose Boltzmann weight the electrons alone follow."""
+        moments = self.moments(amplitudes)
+        return self.electronic(moments, values) + add_up(self.binding_energies(moments, values), moments)
+
+    def extra(self, y: Tensor, time: float) -> Tensor | int:
+        """(members,): the user's own energies."""
+        return sum(function(y.permute(1, 2, 0), time) for function in self.tensors.extra)
+
+    def total(self, y: Tensor, values: Values, time: float) -> Tensor:
+        """(members,): H."""
+        amplitudes, phonons = self.split(y)
+        moments = self.moments(amplitudes)
+        lattice_part = add_up(self.phonon_energies(phonons, moments, values), moments)
+        return self.electronic(moments, values) + lattice_part + self.extra(y, time)
+
+
+def add_up(energies: list[Tensor], moments: Tensor) -> Tensor:
+    """(...,): the sum of (..., items) energies. With none it is a zero that can still be differentiated."""
+    totals = [sum_last(energy) for energy in energies] or [0 * moments[0, ..., 0]]
+    return sum(totals[1:], totals[0])
+
+
+def at_index(tables: Values, index: int) -> Values:
+    """The values at one of the times of `Hamiltonian.tables`."""
+    return {coefficient: table[index] if coefficient.timed else table for coefficient, table in tables.items()}

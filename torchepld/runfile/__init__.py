@@ -1,0 +1,1 @@
+"""Run files: decoding, keys, overrides, importers and presets."""

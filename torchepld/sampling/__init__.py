@@ -1,0 +1,1 @@
+"""Initial states, the minimiser and Monte Carlo."""

@@ -1,0 +1,120 @@
+"""The state that a run starts from."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.noise import Stream
+from ..algebra.operators import coherent_state
+from ..errors import InputError
+from ..model import inputs
+from ..model.protocol import Initial
+from ..model.site import groups
+from ..model.sweep import Members
+from ..model.tensors import Tensors
+from .landscape import Landscape, require_builtin_terms
+from .metropolis import Metropolis, require_temperature
+from .minimiser import ground_state, report
+
+RANDOM_PHONON = 0.3  # the standard deviation of Re a and Im a in a random start
+
+
+class Start:
+    """Checks `initial` at once, and makes the state, which may take a while, on request."""
+
+    def __init__(self, tensors: Tensors, initial: Initial) -> None:
+        self.tensors, self.initial, self.note = tensors, initial, ""
+        self.given: np.ndarray | None = None  # (rows, sites, params or 2N)
+        if initial.file is not None:
+            self.given = _read_state(Path(initial.file), tensors)
+        elif initial.amplitudes is not None or initial.directions is not None:
+            c = _pattern(initial, tensors)
+            self.given = np.resize(np.hstack([c.real, c.imag]), (1, tensors.lattice.sites, 2 * tensors.levels))
+        elif initial.state == "thermal":
+            require_temperature(tensors)
+        elif initial.state == "ground":
+            require_builtin_terms(tensors, 'initial.state = "ground"')
+
+    def state(self, members: Members, seed: int, device: torch.device) -> Tensor:
+        """(members, sites, width) in float64."""
+        tensors, size = self.tensors, 2 * self.tensors.levels
+        landscape, phonons = Landscape(tensors, members, seed, device), self.initial.phonons
+        if self.given is not None:
+            rows = members.index if len(self.given) == tensors.sweep.members else members.replicas % len(self.given)
+            y, phonons = torch.tensor(self.given[rows], device=device).permute(2, 0, 1), phonons or "rest"
+            phonons = self.initial.phonons if len(y) == tensors.params else phonons
+        elif self.initial.state == "thermal":
+            chains = Metropolis(landscape)
+            chains.anneal(self.initial.sweeps)
+            y = chains.state()
+        elif self.initial.state == "ground":
+            minimum = ground_state(tensors, members, self.initial.starts, seed, device)
+            y, phonons, self.note = minimum.amplitudes, phonons or "rest", report(minimum)
+        else:
+            y, phonons = landscape.random(Stream.INITIAL_ELECTRONS), phonons or "random"
+        if phonons == "rest":
+            # Not the landscape's detached values: where the phonons rest depends on the parameters.
+            hamiltonian = landscape.hamiltonian
+            y = hamiltonian.join(y[:size], hamiltonian.rest(hamiltonian.moments(y[:size]), hamiltonian.values(0)))
+        elif phonons is not None:
+            y = landscape.hamiltonian.join(y[:size], landscape.scatter(Stream.INITIAL_PHONONS, 0))
+            y[size:] = y[size:] * RANDOM_PHONON if phonons == "random" else 0
+        return torch.cat([y, *_filter_states(landscape)]).permute(1, 2, 0) if tensors.filters else y.permute(1, 2, 0)
+
+
+def _filter_states(landscape: Landscape) -> list[Tensor]:
+    """Each pole's (2 modes, members, sites) states, drawn so that coloured noise is stationary from the start."""
+    states, modes = [], landscape.tensors.modes
+    for number, part in enumerate(landscape.tensors.filters):
+        if count := len(part.poles):
+            normals = landscape.noise.normal(Stream.INITIAL_FILTER, 2 * modes * count, number)[0].unflatten(0, (count, 2, -1))
+            for row in part.stationary_root():
+                real = sum(r.real * x - r.imag * y for r, (x, y) in zip(row, normals))
+                imag = sum(r.real * y + r.imag * x for r, (x, y) in zip(row, normals))
+                states.append(torch.cat([torch.as_tensor(real), torch.as_tensor(imag)]))
+    return states
+
+
+def _normalised(rows: np.ndarray, key: str) -> np.ndarray:
+    largest = np.abs(rows).max(-1, keepdims=True)
+    if not largest.all():
+        raise InputError(key, "a vector is zero, so it cannot be normalised. Give each one a nonzero entry.")
+    return rows / largest / np.linalg.norm(rows / largest, axis=-1, keepdims=True)
+
+
+def _pattern(initial: Initial, tensors: Tensors) -> np.ndarray:
+    """(n, N) unit amplitudes, to be repeated over the sites."""
+    if initial.amplitudes is not None:
+        key = "initial.amplitudes"
+        found = _normalised(inputs.rows(initial.amplitudes, key, tensors.levels, complex_allowed=True), key)
+    else:
+        key = "initial.directions"
+        if "S" not in groups(tensors.site):
+            raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
+        directions = _normalised(inputs.rows(initial.directions, key, 3), key)
+        found = np.array([coherent_state(direction, groups(tensors.site)["S"]) for direction in directions])
+    if len(found) > tensors.lattice.sites:
+        raise InputError(key, f"{len(found)} entries for {tensors.lattice.sites} sites. Give at most one per site.")
+    return found
+
+
+def _read_state(path: Path, tensors: Tensors) -> np.ndarray:
+    key, size = "initial.file", 2 * tensors.levels
+    try:
+        with path.open("rb") as file:
+            state = np.lib.format.read_array(file, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(key, f"{path} cannot be read ({error}). Give the path of a state.npy.") from None
+    shape, sweep = (1,) * (3 - state.ndim) + state.shape, tensors.sweep
+    fits = shape[0] in (1, sweep.ensembles, sweep.members) and shape[1:-1] == (tensors.lattice.sites,)
+    if not fits or shape[-1] not in (size, tensors.params) or state.dtype.kind not in "fiu":
+        wanted = (sweep.members, tensors.lattice.sites, tensors.params)
+        raise InputError(key, f"it holds {state.dtype} {state.shape}. Give real numbers {wanted}, or one such member.")
+    state = state.reshape(shape).astype(np.float64)
+    if not np.isfinite(state).all():
+        raise InputError(key, "it holds NaN or infinity. Give a finite state.")
+    off = np.abs(np.linalg.norm(state[..., :size], axis=-1) - 1) > 1e-14  # a stored state keeps its bits
+    state[off, :size] = _normalised(state[off, :size], key)
+    return state

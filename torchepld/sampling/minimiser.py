@@ -1,0 +1,97 @@
+"""Ground states: batched L-BFGS from many starts. Every member keeps its own history, step and verdict."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.noise import Stream
+from ..errors import warn
+from ..model.sweep import Members
+from ..model.tensors import Tensors
+from .landscape import Landscape, dot, require_builtin_terms, unit
+
+HISTORY, MOST_ITERATIONS, MOST_KICKS = 6, 3000, 8
+TOLERANCE, ACCEPTABLE = 1e-11, 1e-6  # the largest force left, relative to that in a random state
+KICK, LONGEST_MOVE = 0.03, 0.4
+
+
+class Minimum(NamedTuple):
+    amplitudes: Tensor  # (2N, members, sites)
+    energy: Tensor  # (members,) per site, with the phonons at rest
+    residual: Tensor  # (members,) the largest relative force left
+
+
+def _largest(vectors: Tensor) -> Tensor:
+    return vectors.abs().amax((0, 2))[:, None]
+
+
+def _descend(landscape: Landscape, x: Tensor, scale: Tensor) -> Minimum:
+    energy, gradient = landscape.slope(x)
+    rounding = 1e-14 * (scale * x.shape[-1] + energy.abs())
+    history = [(0 * x, 0 * x, 0 * energy)] * HISTORY  # the move, the gradient's change, and 1 / their product
+    softness, length = 0.2 / scale, torch.ones_like(energy)
+    for _ in range(MOST_ITERATIONS):
+        moving = (_largest(gradient) > TOLERANCE * scale) & (length > 1e-8)
+        if not moving.any():
+            break
+        direction, weights = gradient, []
+        for move, change, inverse in reversed(history):
+            weights.append(inverse * dot(move, direction))
+            direction = direction - weights[-1] * change
+        direction = softness * direction
+        for (move, change, inverse), weight in zip(history, reversed(weights)):
+            direction = direction + (weight - inverse * dot(change, direction)) * move
+        trial = unit(x - length * (LONGEST_MOVE / _largest(direction)).clamp(max=1) * direction)
+        trial_energy, trial_gradient = landscape.slope(trial)
+        accepted = moving & (trial_energy <= energy + rounding)
+        move, change = trial - x, trial_gradient - gradient
+        curvature = dot(move, change)
+        learned = accepted & (curvature > 0)
+        history = [
+            tuple(torch.where(learned, new, old) for new, old in zip(newer, older))  # type: ignore[misc]
+            for newer, older in zip([*history[1:], (move, change, 1 / curvature)], history)
+        ]
+        softness = torch.where(learned, curvature / dot(change, change), torch.where(accepted, 2 * softness, softness))
+        x, gradient = torch.where(accepted, trial, x), torch.where(accepted, trial_gradient, gradient)
+        energy, length = torch.where(accepted, trial_energy, energy), torch.where(accepted, 1, 0.3 * length)
+    return Minimum(x, energy[:, 0] / x.shape[-1], (_largest(gradient) / scale)[:, 0])
+
+
+def relax(landscape: Landscape, amplitudes: Tensor) -> Minimum:
+    """The minimum below `amplitudes`. A saddle is left by a small kick; a true minimum is not moved."""
+    require_builtin_terms(landscape.tensors, "the minimiser")
+    scale = landscape.scale()
+    best = _descend(landscape, amplitudes, scale)
+    improving = torch.ones_like(best.energy, dtype=torch.bool)
+    for number in range(1, MOST_KICKS + 1):
+        kicked = unit(best.amplitudes + KICK * improving[:, None] * landscape.random(Stream.MINIMISER, number))
+        other = _descend(landscape, kicked, scale)
+        improving &= other.energy < best.energy - 1e-11 * scale[:, 0]
+        if not improving.any():
+            break
+        energy, residual = (torch.where(improving, new, old) for new, old in zip(other[1:], best[1:]))
+        best = Minimum(torch.where(improving[:, None], other.amplitudes, best.amplitudes), energy, residual)
+    return best
+
+
+def ground_state(tensors: Tensors, members: Members, starts: int, seed: int, device: torch.device) -> Minimum:
+    """The lowest of `starts` minima. Members with the same Hamiltonian share the search."""
+    leaders = members.index if tensors.sweep.members_differ else members.points * members.ensembles
+    leaders, leader_of = np.unique(leaders, return_inverse=True)
+    single = Landscape(tensors, tensors.sweep.select(leaders), seed, device)
+    begin = torch.cat([single.random(Stream.INITIAL_ELECTRONS, start) for start in range(starts)], 1)
+    found = relax(Landscape(tensors, tensors.sweep.select(np.tile(leaders, starts)), seed, device), begin)
+    winner = found.energy.view(starts, -1).argmin(0) * len(leaders) + torch.arange(len(leaders), device=device)
+    winner = winner[leader_of]
+    return Minimum(found.amplitudes[:, winner], found.energy[winner], found.residual[winner])
+
+
+def report(minimum: Minimum) -> str:
+    """A line on convergence, and a warning if there was none."""
+    worst = float(minimum.residual.max())
+    if worst > ACCEPTABLE:
+        warn(f"The minimiser did not converge: a relative force of {worst:.1e} is left. Try a smaller lattice.size.")
+    verdict = "converged" if worst <= ACCEPTABLE else "did not converge"
+    return f"the minimiser {verdict}: lowest energy {float(minimum.energy.min()):.10g} per site, relative force {worst:.0e}"

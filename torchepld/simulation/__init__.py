@@ -1,0 +1,1 @@
+"""The run protocol, its folder, checkpoints, ranks and results."""

@@ -1,0 +1,1 @@
+"""Checks against Boltzmann and Fokker-Planck, and exact results."""
