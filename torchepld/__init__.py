@@ -1,1 +1,61 @@
-__version__="0.1.0"
+"""Electron-phonon-coupled Langevin dynamics of SU(N) coherent states.
+
+The names listed here are the public API; the submodules are internal. Each is imported when first used, so that
+`torchepld --help` need not wait for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_API = {
+    # What to simulate
+    "model.lattice": ["Lattice"],
+    "model.site": ["Site"],
+    "model.terms": ["Model", "Bond", "Onsite", "Phonon", "PhononBands", "GlobalPhonons", "Gilbert", "ExtraEnergy", "Bath"],
+    # How to run it
+    "model.protocol": ["Run", "Initial", "Record", "Spectrum", "Modes"],
+    "simulation.simulation": ["Simulation"],
+    # What comes out
+    "simulation.results": ["Results", "load"],
+    "simulation.linear": ["linear_modes"],
+    "figures.folder": ["draw", "plot"],
+    # What to compare it with
+    "simulation.montecarlo": ["monte_carlo"],
+    "validation.boltzmann": ["validate"],
+    "validation.fokker_planck": ["validate_fokker_planck"],
+    "validation.ring": ["exact_ring", "extrapolate"],
+    # The paper's angles
+    "algebra.charts": ["to_angles", "to_amplitudes", "berry_matrix"],
+    # What can go wrong
+    "errors": ["InputError", "RunError", "Stopped", "EpldWarning"],
+}
+_HOMES = {name: module for module, names in _API.items() for name in names}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from .algebra.charts import berry_matrix, to_amplitudes, to_angles
+    from .errors import EpldWarning, InputError, RunError, Stopped
+    from .figures.folder import draw, plot
+    from .model.lattice import Lattice
+    from .model.protocol import Initial, Modes, Record, Run, Spectrum
+    from .model.site import Site
+    from .model.terms import Bath, Bond, ExtraEnergy, Gilbert, GlobalPhonons, Model, Onsite, Phonon, PhononBands
+    from .simulation.linear import linear_modes
+    from .simulation.montecarlo import monte_carlo
+    from .simulation.results import Results, load
+    from .simulation.simulation import Simulation
+    from .validation.boltzmann import validate
+    from .validation.fokker_planck import validate_fokker_planck
+    from .validation.ring import exact_ring, extrapolate
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchepld' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..algebra.charts import symplectic_form
 from ..algebra.operators import traceless
-from ..model.hamiltonian import Hamiltonian, add_up
+from ..model.coefficient import Coefficient
+from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import cell_coordinates
 from ..model.phonons import LocalModes
 from ..model.sweep import Members
@@ -52,8 +53,8 @@ class Linearisation:
         for modes, local in zip(tensors.phonons, self.local):
             self.live[modes.slots], self.loss[modes.slots] = local * self._at_sites(modes.live), self._at_sites(modes.loss)
 
-    def _at_sites(self, coefficient: object) -> np.ndarray:
-        return np.broadcast_to(self.values[coefficient][0].numpy(), self.sites)  # type: ignore[index]
+    def _at_sites(self, coefficient: Coefficient) -> np.ndarray:
+        return np.broadcast_to(self.values[coefficient][0].numpy(), self.sites)
 
     def _hessian(self, amplitudes: Tensor) -> np.ndarray:
         """By the electrons of the cell and of every copy that its bonds reach, then by (slot, site, part) of a."""
@@ -70,9 +71,7 @@ class Linearisation:
                 (real + shift[..., 0], imag + shift[..., 1]) if local else (real, imag)
                 for (real, imag), local, shift in zip(rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.tensors.phonons))
             ]
-            moments = far[..., : self.sites]
-            lattice_part = add_up(hamiltonian.phonon_energies(phonons, moments, self.values, far), moments)
-            return (hamiltonian.electronic(moments, self.values, far) + lattice_part).sum()
+            return hamiltonian.coupled(phonons, far[..., : self.sites], self.values, far).sum()
 
         origin = torch.zeros(copies * self.electrons + 2 * count * self.sites, dtype=torch.float64)
         return torch.func.jacrev(torch.func.grad(energy), chunk_size=256)(origin).detach().numpy()

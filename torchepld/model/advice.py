@@ -29,13 +29,13 @@ def fastest_frequency(tensors: Tensors, run: Run) -> float:
     splitting, phonon = np.zeros(len(tensors.lattice.basis)), 0.0
     for bond in tensors.bonds:
         ends = [end for link in bond.pairs.links for end in link[:2]]
-        np.add.at(splitting, ends, largest(bond.strength) * tensors.pair_spread(bond.form))
+        np.add.at(splitting, ends, largest(bond.strength) * spread(tensors.pair_matrix(bond.form)))
     for term in tensors.onsite:
         splitting[term.sublattices] += largest(term.strength) * spread(tensors.operators[term.operators[0]])
     temperature = largest(tensors.temperature)
     for modes in tensors.phonons:
         forms = modes.forms if isinstance(modes, LocalModes) else []
-        widths = [spread(tensors.operators[x]) for x in modes.operators] + [2 * tensors.pair_spread(f) for f in forms]
+        widths = [spread(tensors.operators[x]) for x in modes.operators] + [2 * spread(tensors.pair_matrix(f)) for f in forms]
         g = Coefficient(modes.strength, isinstance(modes, FormulaModes) and modes.coupling.timed)
         binding = largest(Coefficient.derive(lambda g, softness: g * g * softness, g, modes.softness))
         # The field 2 g Re a, from the displacement at rest and from the thermal one.

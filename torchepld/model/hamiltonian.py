@@ -149,6 +149,10 @@ class Hamiltonian:
         """(...,): bonds and on-site terms."""
         return add_up(self.bond_energies(moments, values, far) + self.onsite_energies(moments, values), moments)
 
+    def coupled(self, phonons: list[Complex], moments: Tensor, values: Values, far: Tensor | None = None) -> Tensor:
+        """(...,): electrons, phonons and their coupling."""
+        return self.electronic(moments, values, far) + add_up(self.phonon_energies(phonons, moments, values, far), moments)
+
     def effective(self, amplitudes: Tensor, values: Values) -> Tensor:
         """(...,): the energy whose Boltzmann weight the electrons alone follow."""
         moments = self.moments(amplitudes)
@@ -161,9 +165,14 @@ class Hamiltonian:
     def total(self, y: Tensor, values: Values, time: float) -> Tensor:
         """(members,): H."""
         amplitudes, phonons = self.split(y)
-        moments = self.moments(amplitudes)
-        lattice_part = add_up(self.phonon_energies(phonons, moments, values), moments)
-        return self.electronic(moments, values) + lattice_part + self.extra(y, time)
+        return self.coupled(phonons, self.moments(amplitudes), values) + self.extra(y, time)
+
+    def fields(self, y: Tensor, values: Values) -> Tensor:
+        """(members, sites, N, N): h = sum_x (dH/dO^x) O^x."""
+        amplitudes, phonons = self.split(y)
+        slopes = torch.func.grad(lambda moments: self.coupled(phonons, moments, values).sum())(self.moments(amplitudes))
+        matrices = torch.tensor(np.array([traceless(matrix) for matrix in self.tensors.operators]), device=self.device)
+        return torch.einsum("xms,xab->msab", slopes.to(matrices.dtype), matrices)
 
 
 def add_up(energies: list[Tensor], moments: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from ..algebra.operators import spread
 from .bath import Filter
 from .coefficient import Coefficient
 from .lattice import Lattice, Pairs
@@ -91,6 +90,7 @@ class Tensors:
         self.operators.append(matrix)
         return len(self.operators) - 1
 
-    def pair_spread(self, form: Form) -> float:
-        zero = np.zeros((self.levels**2, self.levels**2))
-        return spread(sum((value * np.kron(self.operators[x], self.operators[y]) for (x, y), value in form.items()), zero))
+    def pair_matrix(self, form: Form) -> np.ndarray:
+        """(N^2, N^2)."""
+        products = (value * np.kron(self.operators[x], self.operators[y]) for (x, y), value in form.items())
+        return sum(products, np.zeros((self.levels**2, self.levels**2)))

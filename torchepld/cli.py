@@ -1,0 +1,88 @@
+"""The command line: arguments, messages and exit status. The commands themselves are in `commands`."""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from . import __version__
+from .errors import EpldWarning, InputError, RunError, Stopped
+from .signals import on_stop_signal
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+PRESETS = "relaxation, thermodynamics, spectrum-fm, spectrum-afm, ring"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchepld",
+        description="Electron-phonon-coupled Langevin dynamics of SU(N) coherent states.",
+        epilog="Exit status: 0 done, 1 the run or a validation failed, 2 bad input, 75 stopped early and resumable.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchepld {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    summaries = {
+        "run": "run a file or a preset; the same command again resumes it",
+        "modes": "the linear excitations of the model",
+        "validate": "compare what the run samples with Boltzmann (without FILE: the paper's ring)",
+        "show": "print the run as understood, its memory, its run time and a safe time step",
+        "plot": "redraw the figures of a folder, also of an unfinished run",
+    }
+    for name, summary in summaries.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add = command.add_argument
+        if name == "plot":
+            add("folder", metavar="DIR")
+            continue
+        add("file", metavar="FILE", nargs="?" if name == "validate" else None, help=f"a run file, or one of {PRESETS}")
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter, or a key such as run.steps")
+        if name != "show":
+            add("--out", metavar="DIR", help="the run folder (default: checkpoints/NAME)")
+        if name != "modes":
+            add("--backend", default="auto", help="auto, fused or torch")
+            add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+            add("--dtype", default="float64", help="float64 or float32")
+        add("--threads", type=int, metavar="N", help="CPU threads (default: torch's)")
+        if name == "run":
+            add("--max-time", type=float, metavar="SECONDS", help="write a checkpoint and exit with 75 after this long")
+        if name == "show":
+            add("--source", choices=("cpu", "cuda"), help="print only the generated kernel")
+    return parser
+
+
+def _stop_now(signal_name: str) -> None:
+    """Outside the stepping loop, which has its own handler, there is nothing to save, and every write is atomic."""
+    os.write(2, f"\nStopped by {signal_name}. Run the same command again to go on.\n".encode())
+    os._exit(STOPPED)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    began, arguments = time.monotonic(), _parser().parse_args(words)
+    arguments.speaks = os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    said: set[str] = set()
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if arguments.speaks and str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with on_stop_signal(_stop_now), warnings.catch_warnings():
+        warnings.simplefilter("always", EpldWarning)
+        warnings.showwarning = show_warning
+        from . import commands
+
+        try:
+            return getattr(commands, arguments.command)(arguments, began)
+        except InputError as error:
+            status, message = BAD_INPUT, f"error: {error}"
+        except RunError as error:
+            status, message = FAILED, f"error: {error}"
+        except MemoryError:
+            status, message = FAILED, "error: out of memory. Lower run.ensembles or lattice.size."
+        except Stopped as stop:
+            status, message = STOPPED, str(stop)
+    print(message, file=sys.stderr)
+    return status

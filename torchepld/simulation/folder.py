@@ -1,0 +1,87 @@
+"""A run folder: claimed by one process at a time, and written so that a kill or a full disk harms nothing."""
+
+import contextlib
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from ..errors import InputError, RunError, warn
+from ..runfile.reader import RunFile
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MARKER = ".torchepld"  # marks the folder as ours, and carries the lock
+CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
+PARTIAL = ".partial"
+
+
+@contextlib.contextmanager
+def claim(path: Path) -> Iterator[Path]:
+    """Hold the folder. The lock is the operating system's, so it dies with the process."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        names = {entry.name for entry in path.iterdir()}
+        if names and not names & {MARKER, *CHECKPOINTS}:
+            raise InputError("--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder.")
+        marker = (path / MARKER).open("ab")
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError("--out", f"{path} cannot be a run folder: {error.strerror}. Choose another.") from None
+    except OSError as error:
+        raise _write_error(path, error) from None
+    with marker:
+        try:
+            fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise InputError("--out", f"another process is using {path}. Wait for it, or choose another folder.") from None
+        except OSError as error:
+            warn(f"{path} cannot be locked ({error.strerror}). Make sure that only one run uses it.")
+        for leftover in path.glob(f".*{PARTIAL}"):
+            leftover.unlink(missing_ok=True)
+        yield path
+
+
+def _write_error(path: Path, error: OSError) -> RunError:
+    return RunError(
+        f"Cannot write {path}: {error.strerror or error}. What was stored before is intact. "
+        "Free some disk space, then run the same command again."
+    )
+
+
+@contextlib.contextmanager
+def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole and on disk. The old one may be kept."""
+    aside = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        with aside.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if keep_as and path.exists():
+            path.replace(keep_as)
+        aside.replace(path)
+    except OSError as error:
+        raise _write_error(path, error) from None
+    finally:
+        with contextlib.suppress(OSError):
+            aside.unlink(missing_ok=True)
+
+
+def has_checkpoint(path: Path) -> bool:
+    return any((path / name).exists() for name in CHECKPOINTS)
+
+
+def write_run_file(path: Path, run_file: RunFile) -> None:
+    for name, origin in run_file.attachments.items():
+        with replacing(path / name) as file, origin.open("rb") as source:
+            shutil.copyfileobj(source, file)
+    with replacing(path / "run.toml") as file:
+        file.write(run_file.text.encode())
+
+
+def write_table(path: Path, table: "DataFrame") -> None:
+    with replacing(path) as file:
+        table.to_csv(file, index=False, lineterminator="\n")

@@ -1,0 +1,105 @@
+"""The table of a model's linear modes."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..errors import EpldWarning, InputError, warn
+from ..measure.modes import Linearisation
+from ..measure.wavevectors import read_channels, smooth_path
+from ..model import inputs
+from ..model.hamiltonian import CPU
+from ..model.lattice import Lattice
+from ..model.lowering import lower
+from ..model.protocol import Initial, Modes
+from ..model.sweep import point_label
+from ..model.tensors import Tensors
+from ..model.terms import Model
+from ..sampling.initial import Start
+from ..sampling.landscape import Landscape, require_builtin_terms
+from ..sampling.minimiser import ground_state, relax, report
+from .results import with_parameters
+
+MOST_COORDINATES, SEARCHED_SITES = 4000, 8
+
+
+def _with_size(model: Model, size: object) -> Model:
+    old = model.lattice
+    lattice = Lattice(size=size, periodic=old.periodic, vectors=old.vectors, basis=old.basis)  # type: ignore[arg-type]
+    return dataclasses.replace(model, lattice=lattice)
+
+
+def _wave_vectors(lattice: Lattice, modes: Modes) -> np.ndarray:
+    if modes.q is not None:
+        return inputs.rows(modes.q, "modes.q", lattice.dimensions)
+    if modes.path is not None:
+        return smooth_path(lattice, modes.path, "modes.path", modes.points)
+    return np.linspace(0, np.eye(lattice.dimensions)[0], modes.points)
+
+
+def _stationary(tensors: Tensors, initial: Initial, seed: int) -> torch.Tensor:
+    """(2N, points, sites)."""
+    members, start = tensors.sweep.one_per_point(), Start(tensors, dataclasses.replace(initial, phonons="zero"))
+    if start.given is None:
+        minimum = ground_state(tensors, members, initial.starts, seed, CPU)
+    else:
+        amplitudes = start.state(members, seed, CPU).permute(2, 0, 1)[: 2 * tensors.levels]
+        minimum = relax(Landscape(tensors, members, seed, CPU), amplitudes)
+    report(minimum)
+    return minimum.amplitudes
+
+
+def linear_modes(model: Model, modes: Modes | None = None, initial: Initial | None = None, *, seed: int = 0) -> pd.DataFrame:
+    """The modes W = omega - i width about the minimum below `initial`, or about the best one found if none is given.
+
+    The lattice (or `modes.cell`) is the magnetic cell, and q is in the reciprocal units of the lattice vectors.
+    A channel's weight is |x(q)|^2 for one quantum. Time-dependent terms are taken at t = 0.
+    """
+    modes, initial = modes or Modes(), initial or Initial()
+    model = model if modes.cell is None else _with_size(model, modes.cell)
+    if model.lattice.sites * 2 * model.site.dimension > MOST_COORDINATES:
+        raise InputError("lattice.size", "it is too large for a magnetic cell. Give the cell itself, here or as modes.cell.")
+    tensors = lower(model)
+    require_builtin_terms(tensors, "the linear modes")
+    for key in tensors.timed_keys():
+        if key != "bath.temperature":
+            warn(f"{key} depends on time. The modes are those of t = 0.")
+    wave_vectors, channels = _wave_vectors(model.lattice, modes), read_channels(tensors, modes.channels, "modes.channels")
+    amplitudes, blocks, points = _stationary(tensors, initial, seed), [], []
+    for point in range(tensors.sweep.points):
+        linear = Linearisation(tensors, tensors.sweep.select([point]), amplitudes[:, point])
+        found = [linear.branches(q, channels) for q in wave_vectors]
+        for q, (frequencies, weights, stable) in zip(wave_vectors, found):
+            rows = np.column_stack([np.tile(q, (len(weights), 1)), frequencies.real, 0.0 - frequencies.imag, weights])
+            blocks.append(np.column_stack([rows, np.full(len(rows), stable)]))
+            points += [point] * len(rows)
+        if unstable := [q for q, branches in zip(wave_vectors, found) if not branches.stable]:
+            where = f" at {label}" if (label := point_label(tensors.sweep.columns, point)) else ""
+            warn(f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. Try a larger magnetic cell.")
+    names = [f"q{n + 1}" for n in range(model.lattice.dimensions)] + ["omega", "width", *(f"weight_{name}" for name in channels)]
+    table = pd.DataFrame(np.concatenate(blocks), columns=[*names, "stable"]).astype({"stable": bool})
+    return with_parameters(table, tensors.sweep.columns, points)
+
+
+def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray) -> pd.DataFrame | None:
+    """The modes at `q` of the smallest cell that has a stable ground state, if there is a small one."""
+    size = model.lattice.size
+    divisors = itertools.product(*([n for n in (1, 2, 3, 4) if length % n == 0] for length in size))
+    cells = [cell for cell in sorted(divisors, key=math.prod) if math.prod(cell) * len(model.lattice.basis) <= SEARCHED_SITES]
+    if not all(model.lattice.periodic) or len(q) > 500:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpldWarning)
+        for cell in [modes.cell] if modes.cell else cells[:4]:
+            try:
+                table = linear_modes(model, Modes(q=q, cell=cell, channels=modes.channels), Initial(starts=4))
+            except InputError:  # such as values per site, which fit no smaller cell
+                return None
+            if table["stable"].all():
+                return table
+    return None

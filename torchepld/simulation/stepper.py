@@ -1,0 +1,97 @@
+"""Advances an engine in chunks of a fraction of a second, feeds the recorders, and watches for a blow-up."""
+
+import time
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engines.base import Engine
+from ..errors import RunError
+from ..measure.recorders import Recorder
+from ..model.advice import safe_dt
+from .ranks import Ranks
+
+CHUNK_SECONDS, MOST_STEPS = 0.3, 2**20
+FRAME_NUMBERS = 2**21  # states are handed to the recorders this many numbers at a time
+LARGE_STATE, CHECK_EVERY = 2**22, 64  # a larger state is examined only every so many steps, and not kept for replay
+SOUND = 2**62
+
+
+class Stepper:
+    """`step` counts the steps taken. An idle rank, which has no members, only keeps the others company."""
+
+    def __init__(self, engine: Engine, ranks: Ranks, idle: bool) -> None:
+        self.engine, self.ranks, self.idle = engine, ranks, idle
+        job = engine.job
+        numbers = ranks.share(job.tensors.sweep.members, 0).stop * job.shape[1] * job.shape[2]
+        self.most_frames, self.large = max(1, FRAME_NUMBERS // numbers), numbers > LARGE_STATE
+        self.step, self.pace, self.checked = 0, 1, 0
+        self._sound: Tensor | None = None
+
+    def load(self, state: Tensor, step: int) -> None:
+        self.engine.load(state)
+        self.step = self.checked = step
+        self._sound = None if self.large else state.detach().clone()
+
+    def record_now(self, recorders: Iterable[Recorder]) -> None:
+        if due := [recorder for recorder in recorders if len(recorder.due(self.step, self.step))]:
+            frame = self.engine.read()[None, ..., : self.engine.job.tensors.params]
+            for recorder in due:
+                recorder.take(np.array([self.step]), frame)
+
+    def chunk(self, last: int, recorders: Iterable[Recorder] = ()) -> None:
+        """Take some steps towards `last`, the same number on every rank."""
+        began, end = time.perf_counter(), min(last, self.step + self.pace)
+        due = {recorder: recorder.due(self.step + 1, end) for recorder in recorders}
+        stops = np.unique(np.concatenate([np.zeros(0, np.int64), *due.values()]))
+        if len(stops) > self.most_frames:
+            stops = stops[: self.most_frames]
+            end = int(stops[-1])
+        count = end - self.step
+        if not self.idle:
+            frames = self.engine.advance(self.step, count, stops.tolist())
+            for recorder, steps in due.items():
+                if len(steps := steps[steps <= end]):
+                    recorder.take(steps, frames if len(steps) == len(stops) else frames[np.searchsorted(stops, steps)])
+            del frames
+        self.step = end
+        examine = not self.large or end == last or end - self.checked >= CHECK_EVERY
+        failed = self._first_bad_step() if examine else SOUND
+        wanted = count * CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
+        pace = MOST_STEPS if self.idle else int(np.clip(wanted, 1, min(8 * max(count, self.pace), MOST_STEPS)))
+        self.pace, failed = self.ranks.least(pace, failed)
+        self._raise_if(failed)
+
+    def examine(self) -> None:
+        """Make sure that the present state is finite, before it is stored."""
+        self._raise_if(*self.ranks.least(self._first_bad_step() if self.checked < self.step else SOUND))
+
+    def _first_bad_step(self) -> int:
+        state = self.engine.read().detach()
+        if _is_finite(state):
+            self.checked, self._sound = self.step, None if self.large else state
+            return SOUND
+        good, bad = self.checked, self.step
+        while self._sound is not None and bad - good > 1:
+            middle = (good + bad) // 2
+            self.engine.load(self._sound)
+            self.engine.advance(good, middle - good)
+            if _is_finite(state := self.engine.read().detach()):
+                good, self._sound = middle, state
+            else:
+                bad = middle
+        return bad
+
+    def _raise_if(self, failed: int) -> None:
+        if failed != SOUND:
+            job = self.engine.job
+            advice = f"Lower run.dt from {job.run.dt:g}; about {min(safe_dt(job.tensors, job.run), job.run.dt / 4):g} should do."
+            if job.run.chart == "angles":
+                advice += ' The angles are also singular where an amplitude vanishes; chart = "amplitudes" is not.'
+            raise RunError(f"The state became non-finite {'by' if self.large else 'at'} step {failed}. {advice}")
+
+
+def _is_finite(state: Tensor) -> bool:
+    return bool(torch.stack(state.aminmax()).isfinite().all())
