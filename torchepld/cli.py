@@ -1,6 +1,7 @@
 """The command line: arguments, messages and exit status. The commands themselves are in `commands`."""
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -59,6 +60,16 @@ def _stop_now(signal_name: str) -> None:
     os._exit(STOPPED)
 
 
+def _import_commands() -> Any:
+    """torch makes a million objects as it loads. Keeping the collector off them saves a second now and at exit."""
+    gc.disable()
+    from . import commands
+
+    gc.freeze()
+    gc.enable()
+    return commands
+
+
 def main(words: Sequence[str] | None = None) -> int:
     began, arguments = time.monotonic(), _parser().parse_args(words)
     arguments.speaks = os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
@@ -72,7 +83,7 @@ def main(words: Sequence[str] | None = None) -> int:
     with on_stop_signal(_stop_now), warnings.catch_warnings():
         warnings.simplefilter("always", EpldWarning)
         warnings.showwarning = show_warning
-        from . import commands
+        commands = _import_commands()
 
         try:
             return getattr(commands, arguments.command)(arguments, began)

@@ -147,8 +147,7 @@ class TorchEngine(Engine):
 
     def rate(self, y: Tensor, values: Values, time: float, kicks: Kicks) -> Tensor:
         """dy/dt in amplitudes."""
-        gradient = torch.func.grad(lambda at: self.hamiltonian.total(at, values, time).sum())(y)
-        electrons, phonons = self.hamiltonian.split(gradient / 2)  # dH/dc* = h c, and dH/da*
+        electrons, phonons = self.hamiltonian.split(self.hamiltonian.gradient(y, values, time) / 2)  # dH/dc* = h c, and dH/da*
         real, imag = electrons.chunk(2)
         velocity = torch.cat([imag, -real])
         if self.frictions:

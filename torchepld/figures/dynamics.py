@@ -9,7 +9,7 @@ from ..algebra.operators import DIPOLES, QUADRUPOLES
 from ..model.site import Site
 from ..model.sweep import point_label
 from ..simulation.results import Results
-from .style import LABELS, panels, shades, some
+from .style import LABELS, shades, some, stack
 
 GROUPS = (("phonon_re_norm", "phonon_im_norm"), ("dipole_norm", "quadrupole_norm"), ("energy", "magnetization"))
 
@@ -18,6 +18,7 @@ def _step_axis(axis: Axes, steps: np.ndarray) -> None:
     gaps = np.diff(steps)
     if len(gaps) > 2 and gaps[-1] > 10 * gaps[0]:
         axis.set_xscale("log")
+        axis.minorticks_off()
         axis.set_xlim(steps[steps > 0][0], steps[-1])
     axis.set_xlabel("step")
 
@@ -29,7 +30,7 @@ def series_figure(results: Results) -> Figure:
     means = stored.arrays["values"].reshape(-1, about["ensembles"], len(steps), len(names)).mean(1)
     own = [name for name in names if name not in (*LABELS, *DIPOLES)][:4]
     groups = [shown for group in (*GROUPS, own) if (shown := [name for name in group if name in names])]
-    figure, axes = panels(len(groups), 1, (6.5, 2.1), sharex=True)
+    figure, axes = stack(len(groups), 2.1, legend_room=len(means) > 1)
     points = some(len(means))
     for axis, group in zip(axes.flat, groups):
         for point, shade in zip(points, shades(len(points))):
@@ -40,7 +41,7 @@ def series_figure(results: Results) -> Figure:
         axis.legend(frameon=False, ncols=2)
     if len(points) > 1:
         lines = axes[0, 0].lines[:: len(groups[0])]
-        figure.legend(lines, [point_label(about["swept"], point) for point in points], loc="outside right upper", frameon=False, fontsize=8)
+        figure.legend(lines, [point_label(about["swept"], point) for point in points], loc="center right", frameon=False, fontsize=8)
     _step_axis(axes[-1, 0], steps)
     return figure
 
@@ -54,12 +55,13 @@ def site_figure(results: Results) -> Figure:
     names = QUADRUPOLES if (site.spin or 0) > 0.5 else DIPOLES if site.spin else ("G1", "G2", "G3")
     moments = site.expect(list(names), torch.tensor(state)).numpy()
     displacements = np.split(state[:, 2 * site.dimension :], 2, axis=1)[0]
-    figure, axes = panels(len(names), 1, (6.5, 1.25), sharex=True)
+    figure, axes = stack(len(names), 1.25)
     for n, (axis, name) in enumerate(zip(axes.flat, names)):
         axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")
         if displacements.shape[1] == len(names):
             axis.plot(steps, -displacements[:, n], linewidth=0.8, label=r"$-\mathrm{Re}\, a$")
         axis.set_ylabel(name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False, title=f"site {snapshots['sites'][0]}")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
+    axes[0, 0].set_title(f"site {snapshots['sites'][0]}", loc="left", fontsize=10)
     _step_axis(axes[-1, 0], steps)
     return figure

@@ -25,7 +25,7 @@ def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figur
     found = {}
     if len(results.series):
         found["series"] = series_figure(results)
-    if len(results.thermodynamics):
+    if len(results.thermodynamics) > 1 or (len(results.thermodynamics) and results.thermodynamics["temperature"][0] > 0):
         found["thermodynamics"] = thermodynamics_figure(results)
     if results.snapshots:
         found["snapshots"] = site_figure(results)

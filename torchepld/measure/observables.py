@@ -60,7 +60,7 @@ class Observables:
         lattice_part = add_up(hamiltonian.phonon_energies(phonons, moments, values), moments)
         del moments
         found = {"energy": energy / sites}
-        found["total_energy"] = (energy + lattice_part + hamiltonian.extra(y[:, 0], float(times[0]))) / sites
+        found["total_energy"] = (energy + lattice_part + sum(hamiltonian.extra_energies(y[:, 0], float(times[0])))) / sites
         found["temperature"] = _mean(values[self.tensors.temperature]).expand_as(energy)
         if "S" in self.groups:
             dipoles = self.groups["S"](amplitudes)

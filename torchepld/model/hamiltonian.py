@@ -158,14 +158,26 @@ class Hamiltonian:
         moments = self.moments(amplitudes)
         return self.electronic(moments, values) + add_up(self.binding_energies(moments, values), moments)
 
-    def extra(self, y: Tensor, time: float) -> Tensor | int:
-        """(members,): the user's own energies."""
-        return sum(function(y.permute(1, 2, 0), time) for function in self.tensors.extra)
+    def extra_energies(self, y: Tensor, time: float) -> list[Tensor]:
+        """Per function of the user's, (members,)."""
+        return [function(y.permute(1, 2, 0), time) for function in self.tensors.extra]
 
     def total(self, y: Tensor, values: Values, time: float) -> Tensor:
         """(members,): H."""
         amplitudes, phonons = self.split(y)
-        return self.coupled(phonons, self.moments(amplitudes), values) + self.extra(y, time)
+        return self.coupled(phonons, self.moments(amplitudes), values) + sum(self.extra_energies(y, time))
+
+    def gradient(self, y: Tensor, values: Values, time: float) -> Tensor:
+        """dH/dy. The order of this sum does not reach the gradient, so it is left to torch."""
+
+        def energy(at: Tensor) -> Tensor:
+            amplitudes, phonons = self.split(at)
+            moments = self.moments(amplitudes)
+            parts = self.bond_energies(moments, values) + self.onsite_energies(moments, values)
+            parts += self.phonon_energies(phonons, moments, values) + self.extra_energies(at, time)
+            return torch.cat([part.flatten() for part in parts or [0 * moments]]).sum()
+
+        return torch.func.grad(energy)(y)
 
     def fields(self, y: Tensor, values: Values) -> Tensor:
         """(members, sites, N, N): h = sum_x (dH/dO^x) O^x."""

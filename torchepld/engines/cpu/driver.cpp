@@ -20,7 +20,7 @@ struct Arguments {  // engine.py has the same fields
   const int* merges;          // (merges, 4): a ghost row, its two sources and the pattern that picks from them
   const Lanes* patterns;
   const int* waits;           // strips of other threads that a strip depends on
-  long long* progress;        // (strips, 8): stages done, each on its own cache line
+  long long* progress;        // (strips,): stages done
   const Vector* uniform;      // (blocks, UNIFORM)
   const Vector* local;        // (blocks, rows, LOCAL)
   const Vector* timed;        // (blocks, times, TIMED)
@@ -80,7 +80,6 @@ struct Reader {
       key[n][1] = (Wides)who[1] >> shift;
     }
     philox(word, key);
-    const auto weave = [](Wides low, Wides high) { return (Words)((low & 0xFFFFFFFFu) | high << 32); };
     UNROLL for (int n = 0; n < DRAWS; n++, out += 4) {
       const Wides *w = word[n * HALVES], *odd = word[n * HALVES + HALVES - 1];
       Floats x, y;
@@ -90,11 +89,8 @@ struct Reader {
           out[pair] = (Vector)x, out[pair + 1] = (Vector)y;
         }
       } else {
-        box_muller(weave(w[0], w[2]), weave(w[1], w[3]), x, y);
-        const auto widen = [](Floats both, int shift) {
-          return (Vector)__builtin_convertvector((HalfFloats)__builtin_convertvector((Wides)both >> shift, HalfWords), Doubles);
-        };
-        out[0] = widen(x, 0), out[1] = widen(y, 0), out[2] = widen(x, 32), out[3] = widen(y, 32);
+        box_muller(pack(w[0], w[2]), pack(w[1], w[3]), x, y);
+        UNROLL for (int i = 0; i < 4; i++) out[i] = (Vector)widen(i % 2 ? y : x, i / 2);
       }
     }
   }
@@ -122,7 +118,7 @@ __attribute__((noinline)) static void long_rate(Buffer cell) {
 __attribute__((noinline)) static void publish_row(Reader cell) { publish<Vector>(cell); }
 
 template <Kind KIND>
-__attribute__((noinline)) static void run_stage(const Arguments a, const View view, Row* rows, int begin, int end) {
+__attribute__((noinline)) static void run_stage(const Arguments& a, const View view, Row* rows, int begin, int end) {
   for (int index = begin; index < end; index++) {
     Row& row = rows[index];
     Stepper<KIND> cell{{a, view, index, row, KIND == FIRST ? row.y : row.point}};
@@ -140,7 +136,7 @@ __attribute__((noinline)) static void run_stage(const Arguments a, const View vi
   }
 }
 
-__attribute__((noinline)) static void run_noise(const Arguments a, const View view, Row* rows, int begin, int end) {
+__attribute__((noinline)) static void run_noise(const Arguments& a, const View view, Row* rows, int begin, int end) {
   for (int index = begin; index < end; index++) {
     Reader cell{a, view, index, rows[index], rows[index].y};
     shake<Vector>(cell);
@@ -168,11 +164,10 @@ INLINE Vector* shared_of(const Arguments& a, long long block, int parity) {
   return a.shared + (2 * block + parity) * a.shared_rows * SHARED;
 }
 
-INLINE void run_task(const Arguments& a, long long block, int strip, long long count) {
-  const int* from = a.strips + 3 * strip;
-  const int begin = from[0], end = from[3], step = count / STAGES, stage = count % STAGES;
+INLINE void run_task(const Arguments& a, long long block, const int* from, const int* to, long long count) {
+  const int begin = from[0], end = to[0], step = count / STAGES, stage = count % STAGES;
   Vector* near = shared_of(a, block, stage % 2);
-  for (const int* merge = a.merges + 4 * from[1]; merge < a.merges + 4 * from[4]; merge += 4) {
+  for (const int* merge = a.merges + 4 * from[1]; merge < a.merges + 4 * to[1]; merge += 4) {
     Vector* ghost = near + (long long)merge[0] * SHARED;
     const Vector *first = near + (long long)merge[1] * SHARED, *second = near + (long long)merge[2] * SHARED;
     const Lanes pattern = a.patterns[merge[3]];
@@ -225,25 +220,26 @@ void store(const Arguments* a, long long blocks, Real* state) {
   for (long long block = 0; block < blocks; block++) unpack<WIDTH>(*a, block, 0, a->row_count, state);
 }
 
-// Runs all steps on blocks [first, last). `tasks` (count, 2) lists (strip, stage) for a sweep of `depth` stages.
-// If `team` is set, other threads work on other strips of the same block, and each waits for the strips it touches.
+// Runs all steps on blocks [first, last). `tasks` (count, 3) lists (strips from, to, stage) for `depth` stages.
+// Other threads may work on other strips of the same block; each then waits for the strips that it touches.
 void advance(const Arguments* arguments, long long first, long long last, const int* tasks, long long count,
-             long long depth, long long team) {
+             long long depth) {
   const Arguments a = *arguments;
   FlushDenormals flush;
   const long long stages = a.steps * STAGES;
   for (long long block = first; block < last; block++)
     for (long long done = 0; done < stages; done += depth)
-      for (const int* task = tasks; task < tasks + 2 * count; task += 2) {
-        const long long strip = task[0], stage = done + task[1];
+      for (const int* task = tasks; task < tasks + 3 * count; task += 3) {
+        const int *from = a.strips + 3 * task[0], *to = a.strips + 3 * task[1];
+        const long long stage = done + task[2], ticket = block * stages + stage;
         if (stage >= stages) continue;
-        const long long ticket = block * stages + stage;
-        if (team)
-          for (int n = a.strips[3 * strip + 2]; n < a.strips[3 * strip + 5]; n++)
-            for (int spins = 0; __atomic_load_n(a.progress + 8 * a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
-              if (spins > 2000) sched_yield();
-        run_task(a, block, strip, stage);
-        if (team) __atomic_store_n(a.progress + 8 * strip, ticket + 1, __ATOMIC_RELEASE);
+        for (int n = from[2]; n < to[2]; n++)
+          for (int spins = 0; __atomic_load_n(a.progress + a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
+            if (spins > 2000) sched_yield();
+        run_task(a, block, from, to, stage);
+        if (from[2] < to[2])  // waiting is mutual, so only then does anyone ask
+          for (int strip = task[0]; strip < task[1]; strip++)
+            __atomic_store_n(a.progress + strip, ticket + 1, __ATOMIC_RELEASE);
       }
 }
 }

@@ -61,9 +61,9 @@ class CpuEngine(Engine):
         lane_integer = torch.int64 if job.dtype == torch.float64 else torch.int32
         edges = np.arange(math.prod(layout.strip_grid) + 1)
         by_strip = layout.strip_of_row, layout.strip_of_merge, self.schedule.waits[:, 0]
-        self._hold("rows", torch.zeros(layout.blocks, layout.rows, vectors, lanes, dtype=job.dtype))
-        self._hold("shared", torch.zeros(layout.blocks, 2, layout.shared_rows, len(code.shared), lanes, dtype=job.dtype))
-        self._hold("progress", torch.zeros(len(edges), 8, dtype=torch.int64))
+        self._hold("rows", _zeros(layout.blocks * layout.rows * vectors * lanes, job.dtype))
+        self._hold("shared", _zeros(layout.blocks * 2 * layout.shared_rows * len(code.shared) * lanes, job.dtype))
+        self._hold("progress", torch.zeros(len(edges), dtype=torch.int64))
         for name in ("neighbours", "cells", "members", "merges"):
             self._hold_integers(name, getattr(layout, name))
         self._hold_integers("strips", np.column_stack([np.searchsorted(strips, edges) for strips in by_strip]))
@@ -112,7 +112,7 @@ class CpuEngine(Engine):
         arguments.frame_of, arguments.frames = frame_of.ctypes.data, frames.data_ptr()
 
         def run(first: int, last: int, tasks: np.ndarray) -> None:
-            blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth, layout.team))
+            blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth))
             self.library.advance(ctypes.byref(arguments), *blocks, c_void_p(tasks.ctypes.data), *sweep)
 
         if layout.team:
@@ -129,6 +129,13 @@ class CpuEngine(Engine):
                 run(first, last, schedule.tasks[0])
 
         _together([drain] * threads)
+
+
+def _zeros(count: int, dtype: torch.dtype) -> Tensor:
+    """Aligned to 64 bytes. It comes from numpy, which asks the system for huge pages."""
+    raw = torch.from_numpy(np.zeros(count * dtype.itemsize + 64, np.uint8))
+    skip = -raw.data_ptr() % 64
+    return raw[skip : skip + count * dtype.itemsize]
 
 
 def _together(calls: Sequence[Callable[[], None]]) -> None:

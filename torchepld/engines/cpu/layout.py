@@ -15,8 +15,13 @@ import numpy as np
 from ...model.lattice import Lattice, shifted_cells
 
 L1_BYTES, L2_BYTES = 32 * 2**10, 2**20
-TEAM_ROWS = 96  # per thread; fewer are not worth waiting for one another
-STRIP_BYTES = 24 * 2**10
+TEAM_ROWS = 48  # per thread; fewer are not worth waiting for one another
+STRIP_ROWS = 6  # of a chain; in more dimensions a task joins single rows along the fastest direction
+
+
+def _in_teams(rows: int, blocks: int, threads: int) -> bool:
+    """Whether the threads share each block, in place of each taking whole ones."""
+    return rows >= TEAM_ROWS * threads and blocks % threads != 0
 
 
 def choose_cuts(
@@ -30,10 +35,8 @@ def choose_cuts(
         rows, blocks = math.prod(box), -(-members * math.prod(cuts) // lanes)
         edges = [0 if n == 1 else 3 if size % n else 2 for size, n in zip(lattice.size, cuts)]
         ghosts = math.prod(box + reach * edges) - rows
-        rounds = blocks / threads if rows >= TEAM_ROWS * threads else -(-blocks // threads)
-        # Out of cache, what counts is the cross-section that a sweep along the longest direction keeps in flight.
-        size, section = rows * row_bytes, rows // box.max() * row_bytes
-        slowdown = 1 + 0.15 * (size > L1_BYTES) + (size > L2_BYTES) * (0.1 + min(1, section / L2_BYTES) / 4)
+        rounds = 1.1 * blocks / threads if _in_teams(rows, blocks, threads) else -(-blocks // threads)
+        slowdown = 1 + 0.15 * (rows * row_bytes > L1_BYTES) + 0.2 * (rows * row_bytes > L2_BYTES)
         return float(rounds * (rows * slowdown + 0.1 * ghosts + 0.5))
 
     powers = [2**n for n in range(lanes.bit_length())]
@@ -42,7 +45,7 @@ def choose_cuts(
 
 
 class Layout:
-    """The index tables of `driver.cpp`. Rows are ordered by *strip*, a small box of them that runs as one task."""
+    """The index tables of `driver.cpp`. Rows are ordered by *strip*, the smallest box that is scheduled."""
 
     def __init__(
         self, lattice: Lattice, offsets: Sequence[tuple[int, ...]], members: int, lanes: int, row_bytes: int, threads: int
@@ -52,17 +55,16 @@ class Layout:
         box, parts = -(-np.array(lattice.size) // cuts), math.prod(cuts)
         self.rows, self.parts = int(math.prod(box)), parts
         self.blocks = -(-members * parts // lanes)
-        self.team = threads > 1 and self.rows >= TEAM_ROWS * threads and self.blocks % threads != 0
+        self.team = _in_teams(self.rows, self.blocks, threads)
         lane_members = np.arange(self.blocks * lanes).reshape(-1, lanes) // parts
         self.members = np.where(lane_members < members, lane_members, -1)  # (blocks, lanes)
 
-        strip_box = box.copy()
-        if self.team or self.rows * row_bytes > L2_BYTES / 2:
-            while math.prod(strip_box) * row_bytes > STRIP_BYTES and math.prod(strip_box) > 8:
-                strip_box[strip_box.argmax()] = -(-strip_box.max() // 2)
-        self.strip_grid = tuple(-(-box // strip_box))
+        strip_box, axes = box, np.argsort(-box, kind="stable")  # the longest direction is the slowest in memory
+        if self.team or self.rows * row_bytes > 0.7 * L2_BYTES:
+            strip_box = np.minimum(box, STRIP_ROWS) if self.rows < 4 * box.max() else np.ones_like(box)
+        self.strip_grid = tuple((-(-box // strip_box))[axes].tolist())
         local = np.indices(box).reshape(len(box), -1).T
-        strip = np.ravel_multi_index(tuple((local // strip_box).T), self.strip_grid)
+        strip = np.ravel_multi_index(tuple((local // strip_box).T[axes]), self.strip_grid)
         order = np.argsort(strip, kind="stable")
         local, self.strip_of_row = local[order], strip[order]
 

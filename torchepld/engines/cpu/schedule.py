@@ -12,10 +12,12 @@ import numpy as np
 
 from .layout import L2_BYTES, Layout
 
+CACHE_SHARE, MOST_DEPTH, LONG_BAND = 0.7, 24, 256
+
 
 class Schedule(NamedTuple):
     depth: int  # stages in one sweep
-    tasks: list[np.ndarray]  # per thread, (tasks, 2): a strip and its stage within the sweep
+    tasks: list[np.ndarray]  # per thread, (tasks, 3): a range of strips, and their stage within the sweep
     waits: np.ndarray  # (pairs, 2), sorted: a strip, and one of another thread that it touches
 
 
@@ -35,29 +37,42 @@ def _distances(pairs: np.ndarray, count: int, sources: np.ndarray) -> np.ndarray
     return np.array(distance)
 
 
+def _bands(pairs: np.ndarray, distance: np.ndarray, depth: int, width: int) -> np.ndarray:
+    """(count, depth): the number of each task's band. The two fronts of a ring get their own, except where they meet."""
+    band = (distance[:, None] + np.arange(depth)) // width
+    side = np.arange(len(distance)) > distance.argmax()
+    meeting = band[pairs[side[pairs[:, 0]] != side[pairs[:, 1]]]]
+    return 2 * band + (side[:, None] & ~np.isin(band, meeting))
+
+
 def plan(layout: Layout, stages: int, threads: int) -> Schedule:
     grid, strips = layout.strip_grid, math.prod(layout.strip_grid)
-    threads = threads if layout.team else 1
     if strips == 1:
-        return Schedule(1, [np.zeros((1, 2), np.int32)], np.zeros((0, 2), int))
-    place = np.array(np.unravel_index(np.arange(strips), grid))
-    main = int(np.argmax(grid))
-    owner = place[main] * threads // grid[main]
-    # Fronts leave every other border between threads in both directions, so each thread has one.
-    starts = {axis: np.zeros(1, int) for axis in range(len(grid))}
-    starts[main] = np.unique(-(-np.arange(0, threads, 2) * grid[main] // threads) % grid[main])
-    distance = [
-        _distances(np.unique(place[axis][layout.contacts], axis=0), grid[axis], starts[axis])[place[axis]]
-        for axis in range(len(grid))
-    ]
-    others = [axis for axis in range(len(grid)) if axis != main and grid[axis] > 1]
-    depth = stages * max(1, (8 if others else 16) // stages)
-    # A front holds `depth` strips, times the tile's width and its mirror image along each other direction.
-    room = L2_BYTES * 0.7 / (layout.rows / strips * layout.row_bytes * depth * (2 if threads == 1 else 1))
-    width = max(1, int(room ** (1 / max(1, len(others))) / 2))
-    strip, stage = np.indices((strips, depth)).reshape(2, -1)
-    tiles = [(distance[axis][strip] + stage) // width for axis in others]
-    order = np.lexsort([stage, distance[main][strip] + stage, *tiles])
-    tasks = np.column_stack([strip, stage])[order].astype(np.int32)
+        return Schedule(1, [np.array([[0, 1, 0]], np.int32)], np.zeros((0, 2), int))
+    threads = threads if layout.team else 1
+    place, others = np.indices(grid).reshape(len(grid), -1), [axis for axis in range(1, len(grid)) if grid[axis] > 1]
+    owner = place[0] * threads // grid[0]
+    # A front holds `depth` strips times the width of its tile along each other direction, and should fit in cache.
+    room = CACHE_SHARE * L2_BYTES / (layout.rows / strips * layout.row_bytes)
+    depth = stages * max(1, round(min(room ** (1 / (1 + len(others))), MOST_DEPTH) / stages))
+    width = max(2, int((room / depth) ** (1 / max(1, len(others)))))
+    key = np.zeros((strips, depth), np.int64)
+    for axis in [*others, 0]:
+        pairs = np.column_stack(np.divmod(np.unique(place[axis][layout.contacts] @ [grid[axis], 1]), grid[axis]))
+        # Fronts leave every other border between threads in both directions, so each thread has one.
+        starts = -(-np.arange(0, 1 if axis else threads, 2) * grid[axis] // threads) % grid[axis]
+        distance = _distances(pairs, grid[axis], starts)
+        bands = _bands(pairs, distance, depth, width if axis else LONG_BAND)
+        key = key * (bands.max() + 1) + bands[place[axis]]
+    key = (key * LONG_BAND + (distance[place[0], None] + np.arange(depth)) % LONG_BAND) * depth + np.arange(depth)
+    strip, stage = np.divmod(np.argsort(key, axis=None, kind="stable"), depth)
     foreign = owner[layout.contacts[:, 0]] != owner[layout.contacts[:, 1]]
-    return Schedule(depth, [tasks[owner[tasks[:, 0]] == thread] for thread in range(threads)], layout.contacts[foreign])
+    tasks = [_runs(strip[owner[strip] == thread], stage[owner[strip] == thread], place[0]) for thread in range(threads)]
+    return Schedule(depth, tasks, layout.contacts[foreign])
+
+
+def _runs(strip: np.ndarray, stage: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Joins the tasks that take one stage on consecutive strips of one level."""
+    fresh = (np.diff(strip, prepend=-2) != 1) | (np.diff(stage, prepend=-1) != 0) | (np.diff(level[strip], prepend=-1) != 0)
+    first = np.flatnonzero(fresh)
+    return np.column_stack([strip[first], strip[first] + np.diff(first, append=len(strip)), stage[first]]).astype(np.int32)

@@ -68,6 +68,25 @@ INLINE Wides multiply_low(Wides x, unsigned by) { return (Wides)__builtin_ia32_p
 INLINE Wides multiply_low(Wides x, unsigned by) { return (x & 0xFFFFFFFFu) * by; }
 #endif
 
+// The low words of two vectors in one, alternating.
+INLINE Words weave(Wides even, Wides odd) { return (Words)((even & 0xFFFFFFFFu) | odd << 32); }
+
+// `pack` does the same in whichever order is cheapest, and `widen` takes out what came from its first or second.
+#if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
+INLINE Words pack(Wides a, Wides b) {
+  return __builtin_shuffle((Words)a, (Words)b, Words{0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30});
+}
+INLINE Doubles widen(Floats both, bool second) {
+  const union { Floats whole; HalfFloats half[2]; } parts = {both};
+  return __builtin_ia32_cvtps2pd512_mask(parts.half[second], Doubles(), -1, 4);
+}
+#else
+INLINE Words pack(Wides a, Wides b) { return weave(a, b); }
+INLINE Doubles widen(Floats both, bool second) {
+  return __builtin_convertvector((HalfFloats)__builtin_convertvector((Wides)both >> 32 * second, HalfWords), Doubles);
+}
+#endif
+
 // Lane n of the result is lane index[n] of a followed by b.
 INLINE Vector pick(Vector a, Vector b, Lanes index) {
 #ifdef __clang__

@@ -71,8 +71,8 @@ class Program:
         terms = [(c * a.scale * b.scale, sorted(filter(None, (a.name, b.name)))) for c, a, b in products if c and a and b]
         if not terms:
             return None
-        lead = terms[0][0]
-        groups: dict[float, list[tuple[str, list[str]]]] = {}
+        lead = next((c for c, _ in terms if math.isclose(c, abs(terms[0][0]), rel_tol=4e-15)), terms[0][0])
+        groups: dict[float, list[tuple[str, list[str]]]] = {1.0: []}
         for constant, names in terms:
             ratio = tidy(constant / lead)
             size = next((known for known in groups if math.isclose(known, abs(ratio), rel_tol=4e-15)), abs(ratio))
@@ -86,7 +86,8 @@ class Program:
 
     def _chain(self, terms: list[tuple[str, list[str]]]) -> str:
         result = None
-        for sign, names in sorted(terms, key=lambda term: len(term[1])):  # plain terms first: they need no multiply
+        # Plain terms go first, since they need no multiply, and positive ones, since they need no negation.
+        for sign, names in sorted(terms, key=lambda term: (len(term[1]), term[0])):
             first = sign + (names[0] if names else literal(1))
             if result is None:
                 result = first if len(names) < 2 else self.let(f"{first} * {names[1]}").name
