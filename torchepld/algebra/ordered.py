@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CACHED_PRODUCTS = 2**18  # a large batch goes in pieces of this many, which bounds the memory
+LARGE_BATCH = 2**13
 
 
 def sum_last(values: Tensor) -> Tensor:
@@ -28,14 +28,13 @@ def norm_first(values: Tensor) -> Tensor:
     return sum_first(values * values).sqrt()
 
 
-def fft(values: Tensor, dims: Sequence[int], length: int | None = None) -> Tensor:
-    """The forward transform over `dims`, zero-padded to `length`, without normalisation."""
-    shape = None if length is None else [length] * len(dims)
-    if values.device.type != "cpu":
-        return torch.fft.fftn(values, s=shape, dim=tuple(dims))
+def fft(values: Tensor, dims: Sequence[int]) -> Tensor:
+    """The forward transform over `dims`, without normalisation."""
+    if not values.is_cpu:
+        return torch.fft.fftn(values, dim=tuple(dims))
     import scipy.fft
 
-    return torch.from_numpy(scipy.fft.fftn(values.numpy(), shape, dims, workers=torch.get_num_threads()))
+    return torch.from_numpy(scipy.fft.fftn(values.numpy(), axes=dims, workers=torch.get_num_threads()))
 
 
 class Bilinear:
@@ -43,19 +42,17 @@ class Bilinear:
 
     def __init__(self, forms: np.ndarray, device: torch.device, dtype: torch.dtype) -> None:
         entries = np.nonzero(forms)
-        self.outputs = len(forms)
+        self.outputs, self.terms = len(forms), list(zip(*(part.tolist() for part in (*entries, forms[entries]))))
         self.output, self.left, self.right = (torch.tensor(index.copy(), device=device) for index in entries)
         self.weights = torch.tensor(forms[entries], device=device, dtype=dtype)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        piece = max(256, CACHED_PRODUCTS // max(1, len(self.weights)))
-        if left.device.type != "cpu" or left.numel() <= piece * len(left):
-            return self._apply(left, right)
-        pieces = zip(left.flatten(1).split(piece, 1), right.flatten(1).split(piece, 1))
-        return torch.cat([self._apply(*pair) for pair in pieces], 1).unflatten(1, left.shape[1:])
-
-    def _apply(self, left: Tensor, right: Tensor) -> Tensor:
-        same, left = left is right, left.contiguous()
-        weights = self.weights.view(-1, *[1] * (left.ndim - 1))
-        products = left.index_select(0, self.left) * (left if same else right.contiguous()).index_select(0, self.right)
-        return products.new_zeros(self.outputs, *products.shape[1:]).index_add(0, self.output, products * weights)
+        out = left.new_zeros(self.outputs, *left.shape[1:])
+        if left.is_cpu and left.numel() > LARGE_BATCH * len(left) and not (left.requires_grad or right.requires_grad):
+            # The same roundings as below, term by term, without the temporaries.
+            product, (outs, lefts, rights) = torch.empty_like(out[0]), (part.unbind(0) for part in (out, left, right))
+            for o, a, b, weight in self.terms:
+                outs[o].add_(torch.mul(lefts[a], rights[b], out=product).mul_(weight))
+            return out
+        products = left.index_select(0, self.left) * right.index_select(0, self.right)
+        return out.index_add(0, self.output, products * self.weights.view(-1, *[1] * (left.ndim - 1)))

@@ -1,6 +1,7 @@
 """What the figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -24,10 +25,10 @@ LABELS = {
 MOST_CURVES = 8
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), **options: object) -> tuple[Figure, np.ndarray]:
+def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), layout: Any = "constrained", **options: Any) -> tuple[Figure, np.ndarray]:
     """A figure and its (rows, columns) axes, each of `size` inches."""
-    figure = Figure(figsize=(max(5.0, size[0] * columns), size[1] * rows + 0.6), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options)  # type: ignore[call-overload]
+    figure = Figure(figsize=(max(5.0, size[0] * columns), size[1] * rows + 0.6), layout=layout)
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         axis.tick_params(direction="in", which="both")
     return figure, axes
@@ -35,9 +36,8 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), **op
 
 def stack(rows: int, height: float, legend_room: bool = False) -> tuple[Figure, np.ndarray]:
     """A column of panels over one x axis. Fixed margins draw three times as fast as fitted ones."""
-    figure, axes = panels(rows, 1, (8.5 if legend_room else 6.5, height), sharex=True)
+    figure, axes = panels(rows, 1, (8.5 if legend_room else 6.5, height), layout=None, sharex=True)
     inch = 1 / figure.get_figheight()
-    figure.set_layout_engine("none")
     figure.subplots_adjust(left=0.13, right=0.76 if legend_room else 0.97, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08)
     return figure, axes
 

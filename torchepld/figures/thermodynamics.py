@@ -24,7 +24,7 @@ def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
         fixed = {name: value.pop() for name, value in values.items()}
         if ends[0] > 1e-3 * (abs(fixed["J"]) + fixed["g"] ** 2 / fixed["w"]):
             with contextlib.suppress(InputError):
-                return exact_ring(np.geomspace(*ends, 40), sites=results.state.shape[1], **fixed)
+                return exact_ring(np.geomspace(*ends, 60), sites=results.state.shape[1], **fixed)
     return None
 
 

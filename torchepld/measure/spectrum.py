@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.ordered import fft
 from ..errors import InputError, warn
 from ..model.advice import fastest_frequency
 from ..model.protocol import Run, Spectrum
 from ..model.tensors import Tensors
 from .recorders import Blocks, Recorder, Stored, regular_steps
-from .wavevectors import Transform, allowed, allowed_path, every_allowed, power, read_channels
+from .wavevectors import Transform, allowed, allowed_path, every_allowed, read_channels
 
 HALF_WINDOW, HOPS = 3.0, 3  # a window spans +-3 / sigma, and the next starts a third of it later
+CACHED_NUMBERS = 2**18
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
 
 
@@ -48,13 +48,12 @@ class SpectrumRecorder(Recorder):
             warn(f"spectrum.resolution = {spectrum.resolution:g} needs run.steps >= {needed}; there is no spectrum until then.")
 
     def _plan(self, every: int) -> None:
-        from scipy.fft import next_fast_len
-
         self.every, interval, sigma = every, every * self.run.dt, self.spectrum.resolution
         self.length = HOPS * math.ceil(2 * HALF_WINDOW / sigma / interval / HOPS)
         if self.length > 2**26:
             raise InputError("spectrum.resolution", "its window fits in no memory. Give a coarser one.")
-        self.padded = next_fast_len(2 * self.length)  # puts the frequencies about sigma / 2 apart
+        # A length that transforms quickly, and puts the frequencies 0.5 to 0.7 sigma apart
+        self.padded = min(base << max(0, math.ceil(math.log2(1.5 * self.length / base))) for base in (4, 5, 6))
         self.spacing = 2 * math.pi / (self.padded * interval)
         self.reach = int(self.spectrum.omega_max / self.spacing)
         capacity = 2 if self.run.ensembles >= FEW_MEMBERS else 8
@@ -62,9 +61,8 @@ class SpectrumRecorder(Recorder):
         self.sums_shape = self.members, capacity, len(self.channels), len(self.q), 2 * self.reach + 3
 
     def memory(self) -> int:
-        """Bytes, with the copies that a checkpoint and a window take."""
-        work = 4 * math.prod(self.buffer_shape[2:]) * max(self.transform.sizes)
-        return 8 * (2 * math.prod(self.buffer_shape) + 2 * math.prod(self.sums_shape) + work)
+        """Bytes, with the copies that a checkpoint takes."""
+        return 8 * (2 * math.prod(self.buffer_shape) + 2 * math.prod(self.sums_shape))
 
     def due(self, first: int, last: int) -> np.ndarray:
         return regular_steps(self.run.thermalize, self.every, first, last)
@@ -74,31 +72,41 @@ class SpectrumRecorder(Recorder):
         if self.buffer is None:
             self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
             self.blocks = Blocks(np.zeros(self.sums_shape))
-        waves = torch.cat(self.transform(frames.permute(3, 0, 1, 2))).permute(2, 0, 3, 1)
-        while count := min(waves.shape[-1], self.length - self.filled):
-            self.buffer[..., self.filled : self.filled + count] = waves[..., :count]
-            waves, self.filled = waves[..., count:], self.filled + count
+        channels, done = self.transform(frames.permute(3, 0, 1, 2)), 0
+        while count := min(len(steps) - done, self.length - self.filled):
+            for part, waves in zip(self.buffer.split(self.transform.sizes, 1), channels):
+                part[..., self.filled : self.filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
+            done, self.filled = done + count, self.filled + count
             if self.filled == self.length:
-                self.blocks.add(torch.stack([self._window(member) for member in self.buffer]).cpu().numpy()[None])
+                self.blocks.add(self._windows(self.buffer).cpu().numpy()[None])
                 hop = self.length // HOPS
                 for start in range(0, self.length - hop, hop):
                     self.buffer[..., start : start + hop] = self.buffer[..., start + hop : start + 2 * hop]
                 self.filled -= hop
 
-    def _window(self, waves: Tensor) -> Tensor:
-        """From one member's (components, q, length) to (channels, q, omega + 2): S, then the elastic and static weight."""
+    def _windows(self, buffer: Tensor) -> Tensor:
+        """(members, channels, q, omega + 2): S of the full buffer, then its elastic and its static weight."""
         times = (np.arange(self.length) - (self.length - 1) / 2) * self.every * self.run.dt
         window = np.exp(-((self.spectrum.resolution * times) ** 2))
         window = torch.tensor(window / np.linalg.norm(window), dtype=torch.float32, device=self.device)
-        index = torch.arange(self.reach, -self.reach - 1, -1, device=self.device) % self.padded  # the FFT has exp(-i omega t)
-        found = []
-        for channel in waves.split(self.transform.sizes):
-            windowed = channel * window
-            mean = (windowed * window).sum(-1, keepdim=True)
-            density = power(fft(windowed - mean * window, [-1], self.padded)) / self.padded
-            elastic = power(mean)
-            found.append(torch.cat([density[:, index] / self.spacing, elastic, elastic + density.sum(-1, keepdim=True)], -1))
-        return torch.stack(found)
+        weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
+        found = window.new_zeros(self.members, *self.sums_shape[2:])
+        piece = max(1, CACHED_NUMBERS // (max(self.transform.sizes) * self.padded)) if buffer.is_cpu else len(self.q)
+        padded = buffer.new_zeros(max(self.transform.sizes) * min(piece, len(self.q)), self.padded)
+        # Every member goes through the same shapes, so its bits do not depend on the batch.
+        for member, rows in zip(buffer, found):
+            for channel, row in zip(member.split(self.transform.sizes), rows):
+                for waves, out in zip(channel.split(piece, 1), row.split(piece)):
+                    work, mean = padded[: len(waves) * len(out)].unflatten(0, waves.shape[:2]), waves @ weights
+                    torch.sub(waves, mean[..., None], out=work[..., : self.length])
+                    torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
+                    squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
+                    density = squares[..., 0] + squares[..., 1]
+                    out[:, : self.reach], out[:, self.reach : -2] = density[:, -self.reach :], density[:, : self.reach + 1]
+                    out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
+        found[..., :-2] /= self.padded * self.spacing
+        found[..., -1] = found[..., -1] / self.padded + found[..., -2]
+        return found
 
     def save(self) -> Stored:
         facts = {"every": self.every, "filled": self.filled, "count": self.blocks.count, "spacing": self.spacing}

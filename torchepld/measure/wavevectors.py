@@ -131,11 +131,11 @@ class Transform:
 
     def __call__(self, y: Tensor) -> list[Tensor]:
         """From (params, frames, members, sites) to each channel's complex (components, frames, members, q)."""
-        size, found = 2 * self.tensors.levels, []
-        amplitudes = y[:size].to(self.dtype, memory_format=torch.contiguous_format)
+        size, found, y = 2 * self.tensors.levels, [], y.to(self.dtype)
+        amplitudes = y[:size].contiguous()
         for moments in self.moments:
-            field = moments(amplitudes) if moments else torch.complex(*y[size:].to(self.dtype).chunk(2))
-            waves = self._over_cells(field * self.lattice.sites**-0.5)
+            waves = self._over_cells(moments(amplitudes) if moments else torch.complex(*y[size:].chunk(2)).contiguous())
+            torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
             if len(self.lattice.basis) == 1:  # a common phase changes no intensity
                 found.append(waves[..., 0])
             else:
@@ -147,7 +147,7 @@ class Transform:
         lattice = self.lattice
         if self.index is not None:
             grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
-            return grid.flatten(-1 - lattice.dimensions, -2).index_select(-2, self.index)
+            return grid.reshape(*field.shape[:-1], lattice.cells, -1)[..., self.index, :]
         field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.dtype.to_complex())
         phases = (torch.tensor(np.exp(-2j * np.pi * cell_coordinates(lattice) @ q)).to(field) for q in self.q)
         return torch.stack([sum_last(_multiply(field, phase)) for phase in phases], -2)

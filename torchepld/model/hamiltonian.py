@@ -30,7 +30,8 @@ class Moments:
         self.constant = torch.tensor([np.trace(m).real / len(m) for m in matrices], device=device, dtype=dtype)
 
     def __call__(self, amplitudes: Tensor) -> Tensor:
-        return self.quadratic(amplitudes, amplitudes) + self.constant.view(-1, *[1] * (amplitudes.ndim - 1))
+        amplitudes = amplitudes.contiguous()
+        return self.quadratic(amplitudes, amplitudes).add_(self.constant.view(-1, *[1] * (amplitudes.ndim - 1)))
 
 
 class Hamiltonian:

@@ -1,0 +1,188 @@
+"""Run files as people write them: mistakes, untidy files, and TB2J."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import RING_FILE, SPECTRUM, command, final_state
+
+import torchepld as ep
+from torchepld.runfile.reader import preset_names
+
+BOND = "[[bond]]\noperator = 'dot(S_i, S_j)'\n"
+MISTAKES = [
+    ("damping", "dampnig", "phonon[0].dampnig: this key is unknown. Did you mean 'damping'?"),
+    ("[bath]", "[baht]", "Did you mean 'bath'?"),
+    ("[bath]", "", "belongs under [bath]"),
+    ("frequency = 0.5", "", "phonon[0].frequency: it is missing"),
+    ('coupling = "g"', 'coupling = "G"', "phonon[0].coupling: in 'G', the name 'G' is unknown. Did you mean 'g'?"),
+    ('coupling = "g"', "coupling = g", "line 20: Invalid value in 'coupling = g'. Put words"),
+    ('coupling = "g"', "coupling = [0.1, 0.2]", "list it under [parameters]"),
+    ("shell = 1", "offsets = [[1], [-1]]", "would count twice"),
+    ("[run]", f"{BOND}offsets = [1]\n{BOND}offsets = [-1]\n[run]", "bond[2]: it lists a bond of bond[1] in the other direction"),
+    ("shell = 1", "offsets = [[0.5]]", "bond[0].offsets: [0.5] is not a whole number of cells"),
+    ("spin = 1", "spin = 0.7", "site.spin: 0.7 is no allowed spin"),
+    ("spin = 1", "dimension = 17", "site.dimension: 17 is out of range. Give at most 16"),
+    ("spin = 1", "spin = 0.5\noperators.A = [[0, 1], [0, 0]]", "site.operators.A: the matrix is not Hermitian"),
+    ("dot(S_i, S_j)", "Sx_i * Sy_i", "bond[0].operator: in 'Sx_i * Sy_i', the operator is not Hermitian"),
+    ("dot(S_i, S_j)", "g * Sx_i * Sx_j", "Parameters belong in the strength"),
+    ("dot(S_i, S_j)", "Sz * Sz", "write Sz_i or Sz_j"),
+    ("[run]", "[initial]\namplitudes = [[0, 0, 0]]\n[run]", "initial.amplitudes: a vector is zero"),
+    ("[run]", "[initial]\nfile = 'gone.npy'\n[run]", "initial.file:"),
+    ("g = 0.5", "g = nan", "parameters.g: nan is not a finite number"),
+    ("strength = -1.0", "strength = nan", "bond[0].strength: nan is not finite"),
+    ("strength = -1.0", "strength = true", "bond[0].strength: expected a number"),
+    ("dt = 0.02", "dt = 0,02", "line 29: Expected newline or end of document after a statement in 'dt = 0,02'. Write decimals with a point"),
+    ("strength = -1.0", "strength = '-1,5'", "Write decimals with a point"),
+    ("strength = -1.0", "strength = '9**9**9'", "overflow"),
+    ("strength = -1.0", "strength = 'open(\"x\")'", "is not arithmetic"),
+    ("frequency = 0.5", "frequency = -0.5", "phonon[0].frequency: -0.5 is negative"),
+    ("[0.2, 0.5]", "[0.2, -0.5]", "bath.temperature: T is negative"),
+    ('temperature = "T"', 'temperature = "T - t"', "bath.temperature: T - t is negative at t ="),
+    ("steps = 400", "steps = 0.5", "run.steps: 0.5 is not a whole number"),
+    ("size = [10]", "size = [10, 10]", "lattice.size: 2 entries for 1 directions"),
+    ("size = [10]", "size = [2e9]", "lattice.size: the run needs at least"),
+    ("ensembles = 2", "ensembles = 1e9", "run.ensembles: the run needs at least"),
+]
+
+
+@pytest.mark.parametrize(("old", "new", "message"), MISTAKES)
+def test_a_mistake_exits_2_with_its_key_and_leaves_nothing(old, new, message, tmp_path, capsys):
+    (tmp_path / "ring.toml").write_text(RING_FILE.replace(old, new))
+    assert command("run", tmp_path / "ring.toml", "--out", tmp_path / "out") == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "relaxatoin"], "Did you mean 'relaxation'?"),
+        (["run", "ring", "--set", "gama=1"], "Did you mean 'gamma'?"),
+        (["run", "ring", "--set", "run.steps"], "KEY=VALUE"),
+        (["run", "ring", "--set", "bond[3].strength=1"], "from bond[0] to bond[0]"),
+        (["run", "ring", "--dtype", "half"], "--dtype"),
+        (["run", "ring", "--threads", "0"], "--threads"),
+        (["plot", "nowhere"], "nothing to plot"),
+    ],
+)
+def test_a_mistake_on_the_command_line(words, message, capsys):
+    assert command(*words) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"site.spin": 0.5, "phonon.couples_to": "Sz**2"}, r"'Sz\*\*2' is a constant on spin 0.5"),
+        ({"parameters.D": 1}, "parameters.D is not used"),
+        ({"g": 0}, "nothing couples the electrons to the bath"),
+        ({"run.dt": 0.5}, "too coarse"),
+    ],
+)
+def test_what_is_legal_but_unintended_gets_a_warning(overrides, message, tmp_path):
+    (tmp_path / "ring.toml").write_text(RING_FILE)
+    with pytest.warns(ep.EpldWarning, match=message):
+        ep.Simulation.from_file(tmp_path / "ring.toml", overrides, backend="torch")
+
+
+@pytest.mark.filterwarnings("error::torchepld.errors.EpldWarning")
+@pytest.mark.parametrize("name", preset_names())
+def test_presets_load_without_a_warning(name):
+    assert ep.Simulation.from_file(name).engine.startswith("fused")
+
+
+def state_from(data, path):
+    path.write_bytes(data)
+    simulation = ep.Simulation.from_file(path)
+    simulation.advance(5)
+    return simulation.state
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        RING_FILE.encode("utf-8-sig"),
+        RING_FILE.replace("\n", "\r\n").encode("utf-16"),
+        RING_FILE.encode("utf-16-be"),
+        RING_FILE.replace("\n", "\r").encode(),
+        ("# temp\u00e9rature \u2013 5 \u00b0C\n" + RING_FILE.replace("-1.0", "\u20131.0")).encode("cp1252"),
+        ("# \u6e29\u5ea6\u306e\u8868\n" + RING_FILE).encode("shift_jis"),
+        RING_FILE.replace("400", "4e2").replace("[10]", "10").replace("chain", "Chain").replace("[[bond]]", "[bond]").encode(),
+        RING_FILE.replace("-1.0", "\u22121.0").replace('"Q"', "\u201cQ\u201d").replace(" = ", "\u00a0= ").encode(),
+        RING_FILE.replace("-1.0", '"\u22121^2"').replace("spin = 1", 'spin = "2/2"').encode(),
+    ],
+    ids=range(9),
+)
+def test_untidy_files_give_the_clean_result(data, tmp_path):
+    assert torch.equal(state_from(data, tmp_path / "my run (2).toml"), state_from(RING_FILE.encode(), tmp_path / "clean.toml"))
+
+
+def test_sweeps_overrides_and_a_restart_from_a_state_file(tmp_path):
+    (tmp_path / "ring.toml").write_text(RING_FILE.replace("g = 0.5", 'g = {from = 0.1, to = 0.4, count = 3, spacing = "log"}'))
+    first = ep.Simulation.from_file(tmp_path / "ring.toml").run(tmp_path / "first run")
+    assert first.thermodynamics["g"].tolist() == pytest.approx([0.1, 0.1, 0.2, 0.2, 0.4, 0.4])
+    assert first.thermodynamics["T"].tolist() == [0.2, 0.5] * 3
+    second = ep.Simulation.from_file(tmp_path / "ring.toml", {"initial.file": "first run/state.npy"})
+    assert torch.equal(second.state.cpu(), first.state)
+    ended = second.run(tmp_path / "second").state
+    shutil.rmtree(tmp_path / "first run")
+    assert torch.equal(ep.Simulation.from_file(tmp_path / "second/run.toml").run(tmp_path / "second").state, ended)
+
+
+def test_the_commands_write_their_tables_and_figures(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.toml").write_text(RING_FILE + SPECTRUM.replace("q = [[0.1], [0.5]]", "") + "[record]\nsnapshots = 9\n")
+    assert command("run", "mine.toml", "--set", "run.steps=900", "--set", "run.integrator=RK4") == 0
+    folder = tmp_path / "checkpoints/mine"
+    assert {path.stem for path in folder.glob("*.png")} == {"series", "thermodynamics", "spectrum", "snapshots", "modes"}
+    assert "engine: fused" in capsys.readouterr().out and "steps = 900" in (folder / "run.toml").read_text()
+    assert command("modes", "mine.toml", "--set", "lattice.size=1", "--set", "modes.q=[0.5]", "--out", "modes") == 0
+    assert list(pd.read_csv("modes/modes.csv")) == ["T", "q1", "omega", "width", "weight_S", "weight_Q", "weight_a", "stable"]
+
+
+def test_show_describes_the_run(capsys):
+    assert command("show", "ring") == 0
+    assert "(-J) * (dot(S_i, S_j)) on 0->0[1]" in capsys.readouterr().out
+    about = ep.Simulation.from_file("ring").describe()
+    assert (about.sites, about.bonds_per_site, about.modes_per_site, about.sweep_points, about.members) == (10, 1, 5, 2, 128)
+    assert about.seconds > 0 and about.memory > 128 * 10 * 16 * 8
+    model = ep.Simulation.from_file("relaxation").model
+    coarse, fine = (final_state(model, 20 * n, ep.Run(dt=about.safe_dt / n)) for n in (1, 10))
+    assert 1e-9 < (coarse - fine).abs().max() < 1e-5
+
+
+ATOMS = {"Fe1": [0.5, 0.2, 0.0], "O1": [1.0, 1.0, 1.0], "Fe2": [-1.5, 1.0, 0.3]}
+RANDOM = np.random.default_rng(0)
+PAIRS = [("Fe1", "Fe2", [0, 0, 0]), ("Fe1", "Fe2", [1, 0, 0]), ("Fe2", "Fe2", [0, 1, -1])]
+COUPLINGS = [(round(RANDOM.normal(), 4), RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3)) for _ in PAIRS]
+
+
+def exchange_file(tag, header):
+    rule = "=" * 90
+    lines = [rule, "Information: ", rule, "Cell (Angstrom):", "4.0 0.0 0.0", "-2.0 3.5 0.0", "0.0 0.0 6.0", "", rule, "Atoms:  ", "(Note: x)", header]
+    lines += [f"{name}  {x} {y} {z}  6.0  3.1" for name, (x, y, z) in ATOMS.items()] + ["Total  18.0  6.2", "", rule, "Exchange: ", "i j R J_iso(meV)"]
+    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
+        for a, b, sign, matrix in ((i, j, 1, anisotropic), (j, i, -1, anisotropic.T)):
+            lines += ["-" * 88, "   {}   {}   ({:3d}, {:3d}, {:3d}) {:7.4f}   ( 1.0, 1.0, 1.0)  1.7 ".format(a, b, *np.multiply(sign, cell), isotropic)]
+            lines += [f"J_iso: {isotropic} ", f"{tag} Jprime: 9.9,  B: 0.1", "{} DMI: ({} {} {})".format(tag, *sign * dmi), f"{tag}J_ani:", str(matrix)]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(("tag", "header"), [("[Testing!]", "Atom_number x y z w_charge M(x)"), ("[Experimental!]", "Atom number x y z"), ("", "")])
+def test_tb2j_energies_follow_its_own_formula(tag, header, tmp_path):
+    (tmp_path / "exchange.out").write_text(exchange_file(tag, header))
+    (tmp_path / "real.toml").write_text("[import]\ntb2j = 'exchange.out'\n[lattice]\nsize = [3, 3, 2]\n[site]\nspin = 2\n[run]\ndt = 1e-3")
+    n = np.random.default_rng(1).normal(size=(3, 3, 2, 2, 3))
+    n /= np.linalg.norm(n, axis=-1, keepdims=True)
+    expected = 0
+    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
+        here, there = n[..., int(i[-1]) - 1, :], np.roll(n[..., int(j[-1]) - 1, :], np.negative(cell), (0, 1, 2))
+        expected -= 2 * (isotropic * here * there + here @ anisotropic * there + dmi * np.cross(here, there)).sum() / 36
+    simulation = ep.Simulation.from_file(tmp_path / "real.toml", {"initial.directions": n.reshape(-1, 3)}, backend="torch")
+    assert simulation.energy().item() == pytest.approx(expected, abs=1e-10)
+    assert simulation.model.lattice.positions()[:2] == pytest.approx(np.array([ATOMS["Fe1"], ATOMS["Fe2"]]))
+    (tmp_path / "exchange.out").write_text(exchange_file(tag, header)[:-12])
+    with pytest.raises(ep.InputError, match=r"import\.tb2j: J_ani.*cut short"):
+        ep.Simulation.from_file(tmp_path / "real.toml")
