@@ -12,7 +12,9 @@ settings.load_profile("quick")
 def kernel_cache(tmp_path_factory):
     """Tests compile into a cache of their own, which their workers and child processes share."""
     base = tmp_path_factory.getbasetemp()
-    os.environ.setdefault("TORCHEPLD_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"))
+    os.environ.setdefault(
+        "TORCHEPLD_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels")
+    )
     os.environ["OMP_NUM_THREADS"] = "1"
 
 

@@ -4,6 +4,7 @@
 #include <string.h>
 
 int cuInit(unsigned flags) { return printf("init %u\n", flags), 0; }
+int cuGetExportTable(const void** table, const void* id) { return 801; } /* NVRTC asks, for its own cache */
 int cuDriverGetVersion(int* version) { return *version = 13000, 0; }
 int cuDeviceGet(int* device, int ordinal) { return *device = 40 + ordinal, 0; }
 int cuDevicePrimaryCtxRetain(void** context, int device) { return *context = (void*)(device + 100L), 0; }

@@ -46,7 +46,9 @@ seed = 3
 SPECTRUM = "[spectrum]\nq = [[0.1], [0.5]]\nomega_max = 5\nresolution = 0.5\n"
 
 
-def ring(sites=10, *, J=1.0, g=0.5, w=0.5, gamma=0.1, T=0.0, kind="chain", spin=1, noise="classical", more=(), **parameters):
+def ring(
+    sites=10, *, J=1.0, g=0.5, w=0.5, gamma=0.1, T=0.0, kind="chain", spin=1, noise="classical", more=(), **parameters
+):
     terms = [ep.Bond(HEISENBERG, -J, shell=1), ep.Phonon("Q", coupling=g, frequency=w, damping=gamma), *more]
     parameters = {name.lower(): value for name, value in parameters.items()}
     return ep.Model(ep.Lattice(kind, sites), ep.Site(spin), terms, bath=ep.Bath(T, noise=noise), parameters=parameters)
@@ -60,7 +62,9 @@ def everything(T=0.0):
         ep.Bond(f"{HEISENBERG} - 0.1 * {HEISENBERG}**2 + 0.2 * Sz_i * Sx_j**2", "j * cos(t)", shell=1),
         ep.Bond("dot([0, 0.6, 0.8], cross(S_i, S_j))", random.random(len(lattice.bonds(**sideways))), **sideways),
         ep.Onsite("Sz**2", lambda t: torch.arange(12.0) * np.sin(t) / 12, sublattices=[1]),
-        ep.Phonon(["Qyz", "Sz**2"], coupling=random.random((2, 12)) / 4, frequency=1.5, damping=0.3, drive="0.2 * sin(t)"),
+        ep.Phonon(
+            ["Qyz", "Sz**2"], coupling=random.random((2, 12)) / 4, frequency=1.5, damping=0.3, drive="0.2 * sin(t)"
+        ),
         ep.Phonon(["Sx_i * Sz_j + 0.5"], coupling="0.1 + t / 9", frequency="2 + j", damping=0.2, drive=0.1, shell=1),
         ep.Gilbert(["Sx", "Qxy"], 0.05, matrix=[[1, 0.5], [0.5, 2]], sublattices=[0]),
     ]

@@ -48,21 +48,30 @@ def moments(spin, group, angles):
 
 def test_su2_matches_the_appendix():
     x, phi = 0.4, 2.1
-    assert np.allclose(ep.berry_matrix(torch.tensor([x, phi], dtype=torch.float64)), np.sin(2 * x) * np.array([[0, -1], [1, 0]]))
-    assert np.allclose(moments(0.5, "G", [x, phi]), [np.sin(2 * x) * np.cos(phi), np.sin(2 * x) * np.sin(phi), np.cos(2 * x)])
+    assert np.allclose(
+        ep.berry_matrix(torch.tensor([x, phi], dtype=torch.float64)), np.sin(2 * x) * np.array([[0, -1], [1, 0]])
+    )
+    assert np.allclose(
+        moments(0.5, "G", [x, phi]), [np.sin(2 * x) * np.cos(phi), np.sin(2 * x) * np.sin(phi), np.cos(2 * x)]
+    )
 
 
 def test_su3_matches_the_appendix():
     angles = x1, x2, p1, p2 = [0.7, 0.3, 1.9, 4.0]
     sin, cos, root = np.sin, np.cos, np.sqrt(2) * np.cos(x2) * np.sin(x1)
-    corner = np.array([[-sin(2 * x1) * cos(x2) ** 2, -sin(2 * x1) * sin(x2) ** 2], np.array([1, -1]) * sin(x1) ** 2 * sin(2 * x2)])
+    corner = np.array(
+        [[-sin(2 * x1) * cos(x2) ** 2, -sin(2 * x1) * sin(x2) ** 2], np.array([1, -1]) * sin(x1) ** 2 * sin(2 * x2)]
+    )
     expected = np.block([[0 * corner, corner], [-corner.T, 0 * corner]])
     assert np.allclose(ep.berry_matrix(torch.tensor(angles, dtype=torch.float64)), expected)
     near, far = cos(x1) * np.exp(1j * p1), sin(x1) * sin(x2) * np.exp(1j * (p2 - p1))
     dipole = [root * (near + far).real, root * (near + far).imag, cos(x1) ** 2 - sin(x1) ** 2 * sin(x2) ** 2]
     axial, planar = (cos(x1) ** 2 - (1 + 3 * cos(2 * x2)) * sin(x1) ** 2 / 2) / np.sqrt(3), sin(2 * x1) * sin(x2)
     assert np.allclose(moments(1, "S", angles), dipole)
-    assert np.allclose(moments(1, "Q", angles), [axial, planar * cos(p2), planar * sin(p2), root * (near - far).imag, root * (near - far).real])
+    assert np.allclose(
+        moments(1, "Q", angles),
+        [axial, planar * cos(p2), planar * sin(p2), root * (near - far).imag, root * (near - far).real],
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,6 +85,14 @@ def test_named_lattices_have_their_coordination_numbers(kind, neighbours):
     lattice = ep.Lattice(kind, 5)
     for shell, count in enumerate(neighbours, 1):
         assert set(np.bincount(lattice.bonds(shell).ravel())) == {count}
+
+
+def test_sublattices_pick_and_turn_the_bonds_of_a_shell():
+    honeycomb = ep.Lattice("honeycomb", 4)
+    assert (honeycomb.bonds(2, sublattices=[1, 1]) % 2 == 1).all() and len(honeycomb.bonds(2, sublattices=[1, 1])) == 48
+    assert (honeycomb.bonds(1, sublattices=[1, 0]) % 2 == [1, 0]).all()
+    with pytest.raises(ep.InputError, match="no bond of shell 1"):
+        honeycomb.bonds(1, sublattices=[0, 0])
 
 
 def test_every_cell_owns_its_bonds():

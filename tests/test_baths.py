@@ -34,11 +34,14 @@ def on_honeycomb(term):
 )
 def test_without_damping_the_energy_is_conserved(term, device):
     series = ep.Simulation(on_honeycomb(term), ep.Run(dt=0.01, steps=30), device=device).run().series
-    assert np.ptp(series["total_energy"]) < 1e-7 and np.ptp(series["energy"]) > 1e-3
+    assert np.ptp(series["total_energy"]) < 1e-7 and np.ptp(series["phonon_im_norm"]) > 1e-3
 
 
 def test_flat_plane_waves_are_einstein_phonons_noise_included(device):
-    waves, local = (final_state(ring(5, w=w, T=0.2, noise="quantum-thermal"), 15, backend="torch", device=device) for w in ("0.5 + 0 * k", 0.5))
+    waves, local = (
+        final_state(ring(5, w=w, T=0.2, noise="quantum-thermal"), 15, backend="torch", device=device)
+        for w in ("0.5 + 0 * k", 0.5)
+    )
     assert (waves - local).abs().max() < 1e-12
 
 
@@ -48,11 +51,18 @@ def test_bands_by_fft_equal_the_same_modes_written_out(device):
     dense = np.einsum("knsx,kr->knrsx", BAND_COUPLING, phases).reshape(18, 12, 2)
     bands = ep.PhononBands(TWO, coupling=BAND_COUPLING, frequency=BAND_FREQUENCY, damping=0.2)
     written_out = ep.GlobalPhonons(TWO, coupling=dense, frequency=BAND_FREQUENCY.ravel(), damping=0.2)
-    states = [final_state(on_honeycomb(term), 15, initial=ep.Initial(phonons="zero"), device=device) for term in (bands, written_out)]
+    states = [
+        final_state(on_honeycomb(term), 15, initial=ep.Initial(phonons="zero"), device=device)
+        for term in (bands, written_out)
+    ]
     assert (states[0] - states[1])[..., :6].abs().max() < 1e-12
     cell = ep.Modes(q=[[0.5, 0]])
-    modes = [ep.linear_modes(on_honeycomb(term), cell, ep.Initial(directions=[0, 0, 1])) for term in (bands, written_out)]
-    assert np.allclose(modes[0][["omega", "width"]], modes[1][["omega", "width"]], atol=1e-7) and len(modes[0]) == 24 + 18
+    modes = [
+        ep.linear_modes(on_honeycomb(term), cell, ep.Initial(directions=[0, 0, 1])) for term in (bands, written_out)
+    ]
+    assert (
+        np.allclose(modes[0][["omega", "width"]], modes[1][["omega", "width"]], atol=1e-7) and len(modes[0]) == 24 + 18
+    )
 
 
 def test_a_mode_of_zero_frequency_stays_at_zero(device):
@@ -63,10 +73,17 @@ def test_a_mode_of_zero_frequency_stays_at_zero(device):
 def test_su2_friction_is_the_stochastic_llg_equation(device):
     """Step by step, with the same random field: dS/dt = -S x B + (alpha / S) S x dS/dt, alpha = K S, B = -dH/dS + eta."""
     friction, temperature, dt = 0.6, 0.2, 0.002
-    model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", -1), ep.Gilbert("S", friction)], bath=ep.Bath(temperature))
+    model = ep.Model(
+        ep.Lattice("chain", 1),
+        ep.Site(0.5),
+        [ep.Onsite("Sz", -1), ep.Gilbert("S", friction)],
+        bath=ep.Bath(temperature),
+    )
     simulation = ep.Simulation(model, ep.Run(dt=dt), device=device)
     spin = model.site.expect("S", simulation.state)[0, 0].cpu().numpy()
-    for eta in simulation._job.noise.normal(2, 3, 0, 100)[..., 0, 0].cpu().numpy() * np.sqrt(2 * temperature * friction / dt):
+    for eta in simulation._job.noise.normal(2, 3, 0, 100)[..., 0, 0].cpu().numpy() * np.sqrt(
+        2 * temperature * friction / dt
+    ):
 
         def llg(_, s, field=eta + np.array([0, 0, 1])):
             torque = np.cross(s, field)
@@ -80,16 +97,25 @@ def test_su2_friction_is_the_stochastic_llg_equation(device):
 def test_a_fast_phonon_converges_to_gilbert_friction(device):
     def spin(term):
         model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", -1), term])
-        return model.site.expect("S", final_state(model, 50_000, ep.Run(dt=2e-4), ep.Initial(directions=[1, 0, -1]), device=device))
+        return model.site.expect(
+            "S", final_state(model, 50_000, ep.Run(dt=2e-4), ep.Initial(directions=[1, 0, -1]), device=device)
+        )
 
     limit = spin(ep.Gilbert("S", 0.2))
-    errors = [(spin(ep.Phonon("S", coupling=(0.1 * w * w) ** 0.5, frequency=w, damping=w)) - limit).norm() for w in (50, 100, 200)]
+    errors = [
+        (spin(ep.Phonon("S", coupling=(0.2 * w * w) ** 0.5, frequency=w, damping=w / 2)) - limit).norm()
+        for w in (50, 100, 200)
+    ]
     assert np.array(errors[:-1]) / errors[1:] == pytest.approx(2, abs=0.15) and errors[-1] < 0.005
 
 
 def test_friction_on_quadrupoles_thermalises_a_single_ion(device):
     model = ep.Model(ep.Lattice("chain", 16), ep.Site(1), [ep.Onsite("Sz**2"), ep.Gilbert("Q", 0.2)], bath=ep.Bath(0.5))
-    table = ep.Simulation(model, ep.Run(thermalize=3000, steps=20_000, sample_every=20, ensembles=16), device=device).run().thermodynamics
+    table = (
+        ep.Simulation(model, ep.Run(thermalize=3000, steps=20_000, sample_every=20, ensembles=16), device=device)
+        .run()
+        .thermodynamics
+    )
 
     def exact(T):  # u = <Sz^2> has the density 2u
         return quad(lambda u: u * u * np.exp(-u / T), 0, 1)[0] / quad(lambda u: u * np.exp(-u / T), 0, 1)[0]
@@ -113,8 +139,20 @@ def test_the_measured_spectrum_of_coloured_noise_is_within_two_percent(noise, de
     dt, mode = 0.03, ep.Phonon("Sz", coupling=0, frequency=1e-10, damping=1e-10)
     heat = ep.Bath(1.0, noise=noise, cutoff=20 if noise == "quantum" else None)
     run, record = ep.Run(dt=dt, steps=8192, sample_every=10**6), ep.Record(series=0, snapshots=8193)
-    state = ep.Simulation(ep.Model(ep.Lattice("chain", 400), ep.Site(0.5), [mode], bath=heat), run, record=record, device=device).run().snapshots["state"]
-    frequency, density = welch(np.diff(state[:, 0, :, 4] + 1j * state[:, 0, :, 5], axis=0).T / dt, 1 / dt, nperseg=4096, detrend=False, return_onesided=False)
+    state = (
+        ep.Simulation(
+            ep.Model(ep.Lattice("chain", 400), ep.Site(0.5), [mode], bath=heat), run, record=record, device=device
+        )
+        .run()
+        .snapshots["state"]
+    )
+    frequency, density = welch(
+        np.diff(state[:, 0, :, 4] + 1j * state[:, 0, :, 5], axis=0).T / dt,
+        1 / dt,
+        nperseg=4096,
+        detrend=False,
+        return_onesided=False,
+    )
     e = 2 * np.pi * np.abs(frequency).clip(1e-9)
     ratio = density / (e / np.expm1(e) + (e / 2 if noise == "quantum" else 0))
     for low, high in ((0.2, 2), (2, 4), (4, 7)):
@@ -126,10 +164,16 @@ def test_a_phonon_freezes_out_as_einsteins_does(device):
     mode, temperatures = ep.Phonon("Sz", coupling=0, frequency=1, damping=0.05), [0.2, 0.4, 1.0]
     heat = ep.Bath("T", noise="quantum-thermal")
     model = ep.Model(ep.Lattice("chain", 64), ep.Site(0.5), [mode], bath=heat, parameters={"T": temperatures})
-    table = ep.Simulation(model, ep.Run(dt=0.05, thermalize=3000, steps=10_000, ensembles=8), device=device).run().thermodynamics
+    table = (
+        ep.Simulation(model, ep.Run(dt=0.05, thermalize=3000, steps=10_000, ensembles=8), device=device)
+        .run()
+        .thermodynamics
+    )
 
     def exact(T):
-        return quad(lambda e: 0.1 * abs(e) / np.expm1(abs(e) / T) / abs((1 + 0.05j) * e - 1) ** 2, -30, 30, points=[0, 1])[0] / (2 * np.pi)
+        return quad(
+            lambda e: 0.1 * abs(e) / np.expm1(abs(e) / T) / abs((1 + 0.05j) * e - 1) ** 2, -30, 30, points=[0, 1]
+        )[0] / (2 * np.pi)
 
     assert sigmas(table, "total_energy", [exact(T) for T in temperatures]).max() < 4
     assert sigmas(table, "total_energy", temperatures).min() > 20
@@ -145,7 +189,9 @@ def test_the_memory_equation_has_the_markov_trajectory(device):
         c, history = start / np.linalg.norm(start, axis=1, keepdims=True), np.zeros((steps + 1, 2, 5))
 
         def rate(c, n):
-            spins, history[n] = (np.einsum("ia,xab,ib->ix", c.conj(), matrices, c).real for matrices in (dipoles, quadrupoles))
+            spins, history[n] = (
+                np.einsum("ia,xab,ib->ix", c.conj(), matrices, c).real for matrices in (dipoles, quadrupoles)
+            )
             kernel = (-1j / z * np.exp(-1j * w * dt * np.arange(n, -1, -1) / z)).real
             field = 2 * g * g * np.trapezoid(kernel[:, None, None] * history[: n + 1], dx=dt, axis=0)
             h = np.tensordot(-2 * spins[::-1], dipoles, 1) + np.tensordot(field, quadrupoles, 1)
@@ -156,7 +202,13 @@ def test_the_memory_equation_has_the_markov_trajectory(device):
             c = c + dt / 2 * (slope + rate(c + dt * slope, n + 1))
         return density_matrices(torch.tensor(np.hstack([c.real, c.imag])), 3)
 
-    markov = final_state(ring(2, g=g, w=w, gamma=0.3), 3000, ep.Run(dt=0.001), ep.Initial(amplitudes=start, phonons="zero"), device=device)
+    markov = final_state(
+        ring(2, g=g, w=w, gamma=0.3),
+        3000,
+        ep.Run(dt=0.001),
+        ep.Initial(amplitudes=start, phonons="zero"),
+        device=device,
+    )
     extrapolated = (4 * by_memory(1500, 0.002) - by_memory(750, 0.004)) / 3
     assert (extrapolated - density_matrices(markov[0], 3)).abs().max() < 1e-6
 

@@ -24,7 +24,9 @@ def run(tmp_path):
     (tmp_path / "ring.toml").write_text(RING_FILE + SPECTRUM)
 
     def run(folder, overrides=None, **options):
-        simulation = ep.Simulation.from_file(tmp_path / "ring.toml", {"run.steps": 900} | (overrides or {}), **({"device": "cpu"} | options))
+        simulation = ep.Simulation.from_file(
+            tmp_path / "ring.toml", {"run.steps": 900} | (overrides or {}), **({"device": "cpu"} | options)
+        )
         return simulation.run(tmp_path / folder)
 
     return run
@@ -53,20 +55,30 @@ def test_the_torch_engine_resumes_exactly(run, overrides):
     overrides |= {"run.sample_every": 2, "run.steps": 8}
     whole = run("whole", overrides)
     run("cut", overrides | {"run.steps": 3})
-    assert torch.equal(whole.state, (cut := run("cut", overrides)).state) and whole.thermodynamics.equals(cut.thermodynamics)
+    assert torch.equal(whole.state, (cut := run("cut", overrides)).state) and whole.thermodynamics.equals(
+        cut.thermodynamics
+    )
 
 
 def test_load_gives_what_the_run_returned_and_the_tables_keep_every_digit(run, tmp_path, device):
     results, loaded = run("out", device=device), ep.load(tmp_path / "out")
     assert loaded.finished and torch.equal(results.state, loaded.state) and results.series.equals(loaded.series)
-    assert pd.read_csv(tmp_path / "out/thermodynamics.csv", float_precision="round_trip").equals(results.thermodynamics)
+    assert np.array_equal(
+        np.loadtxt(tmp_path / "out/thermodynamics.csv", delimiter=",", skiprows=1), results.thermodynamics
+    )
     assert np.load(tmp_path / "out/state.npy").shape == (4, 10, 16)
     assert ep.Simulation.from_file(tmp_path / "out/run.toml", device=device).run().series.equals(results.series)
 
 
 @pytest.mark.parametrize(
     ("key", "value", "named"),
-    [("g", 0.4, "parameters.g"), ("run.sample_every", 10, None), ("phonon[0].damping", 0.2, None), ("run.steps", 5, None), ("lattice.size", 20, None)],
+    [
+        ("g", 0.4, "parameters.g"),
+        ("run.sample_every", 10, None),
+        ("phonon[0].damping", 0.2, None),
+        ("run.steps", 5, None),
+        ("lattice.size", 20, None),
+    ],
 )
 def test_a_change_is_refused_by_name_and_harms_nothing(run, tmp_path, key, value, named):
     run("out")
@@ -79,7 +91,9 @@ def test_a_change_is_refused_by_name_and_harms_nothing(run, tmp_path, key, value
 
 def test_python_models_resume_and_notice_changed_arrays(tmp_path):
     def run(disorder, steps):
-        return ep.Simulation(ring(50, more=[ep.Onsite("Sz", disorder), ep.Onsite("Sx", np.sin)]), ep.Run(steps=steps)).run(tmp_path)
+        return ep.Simulation(
+            ring(50, more=[ep.Onsite("Sz", disorder), ep.Onsite("Sx", np.sin)]), ep.Run(steps=steps)
+        ).run(tmp_path)
 
     run(np.linspace(0, 1, 50), 10)
     assert run(torch.linspace(0, 1, 50, dtype=torch.float64), 20).step == 20
@@ -87,7 +101,14 @@ def test_python_models_resume_and_notice_changed_arrays(tmp_path):
         run(np.linspace(0, 2, 50), 30)
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:]])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[: len(data) // 2],
+        lambda data: b"",
+        lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:],
+    ],
+)
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(run, tmp_path, damage):
     run("out", {"run.checkpoint_seconds": 0})
     expected, newest = outputs(tmp_path / "out"), tmp_path / "out/checkpoint.npz"
@@ -143,7 +164,9 @@ def test_a_stored_folder_of_format_1_opens_whole_and_resumes(tmp_path):
     for name in ("spectrum", "snapshots"):
         for key, array in np.load(folder / f"{name}.npz").items():
             np.testing.assert_allclose(getattr(stored, name)[key], array)
-    resumed, fresh = (ep.Simulation.from_file(folder / "run.toml", {"run.steps": 260}).run(out) for out in (folder, None))
+    resumed, fresh = (
+        ep.Simulation.from_file(folder / "run.toml", {"run.steps": 260}).run(out) for out in (folder, None)
+    )
     assert torch.allclose(resumed.state, fresh.state, rtol=0, atol=1e-5)
     assert np.allclose(resumed.spectrum["S"], fresh.spectrum["S"], atol=1e-5)
 

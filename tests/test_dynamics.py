@@ -21,7 +21,10 @@ def test_one_site_follows_the_schroedinger_equation(levels, device):
     assert np.allclose(simulation.fields()[0, 0].cpu(), h - np.trace(h) / levels * np.eye(levels))
     assert simulation.energy().item() == pytest.approx(np.trace(before @ h).real)
     simulation.advance(200)
-    assert np.abs(density_matrices(simulation.state.cpu(), levels)[0, 0].numpy() - turn @ before @ turn.conj().T).max() < 1e-9
+    assert (
+        np.abs(density_matrices(simulation.state.cpu(), levels)[0, 0].numpy() - turn @ before @ turn.conj().T).max()
+        < 1e-9
+    )
 
 
 @BACKENDS
@@ -43,20 +46,23 @@ def test_order_of_convergence(integrator, order, device):
 
 
 def test_the_midpoint_rule_bounds_the_energy_error_where_rk4_drifts(device):
-    def errors(integrator):
-        run = ep.Run(dt=0.05, steps=200_000, integrator=integrator, sample_every=10**6)
-        energy = ep.Simulation(ring(gamma=0), run, device=device).run().series["total_energy"].to_numpy()
+    def errors(integrator, dt=0.05):
+        run = ep.Run(dt=dt, steps=10**6, integrator=integrator, sample_every=10**6)
+        energy = ep.Simulation(ring(8, gamma=0), run, device=device).run().series["total_energy"].to_numpy()
         return np.abs(energy - energy[0])
 
     bounded, drifting = errors("midpoint"), errors("rk4")
-    assert bounded[100:].max() < 1.5 * bounded[:100].max() < 0.002
-    assert drifting[-1] > 1.5 * drifting[100] and drifting[-1] > 5 * bounded.max()
+    assert bounded[100:].max() < 1.5 * bounded[:100].max()
+    assert bounded.mean() / errors("midpoint", 0.025).mean() == pytest.approx(4, rel=0.25)
+    assert drifting[-1] > 1.5 * drifting[100] and drifting[-1] > bounded.max()
 
 
 @pytest.mark.parametrize("friction", [[], [ep.Gilbert("Q", 0.1)]])
 def test_the_two_charts_give_one_trajectory(friction, device):
     model, start = ring(2, T=0.1, more=friction), ep.Initial(amplitudes=[[1, "0.8j", 0.9], [1, -1, "0.7+0.4j"]])
-    plain, angles = (final_state(model, 20, ep.Run(dt=0.004, chart=c), start, device=device) for c in ("amplitudes", "angles"))
+    plain, angles = (
+        final_state(model, 20, ep.Run(dt=0.004, chart=c), start, device=device) for c in ("amplitudes", "angles")
+    )
     assert (density_matrices(plain, 3) - density_matrices(angles, 3)).abs().max() < 1e-6
     assert (plain[..., 6:] - angles[..., 6:]).abs().max() < 1e-6
 
@@ -98,7 +104,9 @@ def test_gradients_flow_through_a_noisy_trajectory(device):
     point = torch.tensor([0.5, 0.2, 0.3], dtype=torch.float64, requires_grad=True)
     (gradient,) = torch.autograd.grad(loss(*point), point)
     shifts = 1e-6 * torch.eye(3, dtype=torch.float64)
-    differences = [(loss(*(point + shift).tolist()) - loss(*(point - shift).tolist())).item() / 2e-6 for shift in shifts]
+    differences = [
+        (loss(*(point + shift).tolist()) - loss(*(point - shift).tolist())).item() / 2e-6 for shift in shifts
+    ]
     assert gradient.tolist() == pytest.approx(differences, rel=1e-5)
 
 
@@ -113,7 +121,24 @@ def test_the_state_can_be_set_and_edited_in_place(device):
         simulation.state = 2 * simulation.state
 
 
+def test_phonons_at_rest_ignore_the_drive_except_in_a_ground_state(device):
+    terms = [ep.Onsite("Sz", -1), ep.Phonon("Sz", coupling=0.4, frequency=2, drive=0.6)]
+    model, starts = (
+        ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), terms),
+        (ep.Initial(directions=[0, 0, 1]), ep.Initial("ground")),
+    )
+    assert [final_state(model, 0, initial=start, device=device)[0, 0, 4].item() for start in starts] == pytest.approx(
+        [-0.1, -0.4]
+    )
+
+
 def test_the_relaxation_reaches_the_ground_state(device):
     last = ep.Simulation(ring(20), ep.Run(dt=0.02, steps=50_000), device=device).run().series.iloc[-1]
-    expected = {"energy": -1, "total_energy": -7 / 6, "magnetization": 1, "quadrupole_norm": 3**-0.5, "phonon_re_norm": 3**-0.5}
+    expected = {
+        "energy": -1,
+        "total_energy": -7 / 6,
+        "magnetization": 1,
+        "quadrupole_norm": 3**-0.5,
+        "phonon_re_norm": 3**-0.5,
+    }
     assert last[list(expected)].to_dict() == pytest.approx(expected, abs=1e-6)

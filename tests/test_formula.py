@@ -42,7 +42,20 @@ def test_formulas_agree_with_python(a, b):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "a.real", "a[0]", "(lambda: 1)()", "1 if a else 2", "a // 2", "0,5", "", "2 a", "-" * 3000 + "1", "(" * 500, "1" * 400],
+    [
+        "__import__('os')",
+        "a.real",
+        "a[0]",
+        "(lambda: 1)()",
+        "1 if a else 2",
+        "a // 2",
+        "0,5",
+        "",
+        "2 a",
+        "-" * 3000 + "1",
+        "(" * 500,
+        "1" * 400,
+    ],
 )
 def test_what_is_not_arithmetic_is_refused(text):
     with pytest.raises(ep.InputError, match="key"):
@@ -50,11 +63,17 @@ def test_what_is_not_arithmetic_is_refused(text):
 
 
 def test_fuzzed_formulas_give_a_value_or_an_input_error():
-    words = "a Sz Sx_i S_i S_j S 1 0 2.5 1e308 3j + - * / ** ^ ( ) ( ) [ ] , dot( cross( sqrt( min( . _ \u00b2 \0 ' None"
+    words = (
+        "a Sz Sx_i S_i S_j S 1 0 2.5 1e308 3j + - * / ** ^ ( ) ( ) [ ] , dot( cross( sqrt( min( . _ \u00b2 \0 ' None"
+    )
     generator, site, accepted = random.Random(0), ep.Site(1), 0
     for _ in range(6000):
         text = " ".join(generator.choices(words.split(), k=generator.randint(1, 7)))
-        for read in (lambda t: value(t, a=1.0), lambda t: operator_list(site, t, "key"), lambda t: operator_list(site, t, "key", 2)):
+        for read in (
+            lambda t: value(t, a=1.0),
+            lambda t: operator_list(site, t, "key"),
+            lambda t: operator_list(site, t, "key", 2),
+        ):
             try:
                 read(text)
                 accepted += 1
@@ -65,6 +84,8 @@ def test_fuzzed_formulas_give_a_value_or_an_input_error():
 
 def test_products_are_operator_products():
     site = ep.Site(1)
-    exchange, biquadratic, quadrupolar = operator_list(site, ["dot(S_i, S_j)", "dot(S_i, S_j)**2", "dot(Q_i, Q_j)"], "key", 2)
+    exchange, biquadratic, quadrupolar = operator_list(
+        site, ["dot(S_i, S_j)", "dot(S_i, S_j)**2", "dot(Q_i, Q_j)"], "key", 2
+    )
     assert np.allclose(biquadratic, quadrupolar / 2 - exchange / 2 + 4 / 3 * np.eye(9))
     assert np.allclose(*operator_list(site, ["dot([0, 0, 1], cross(S_i, S_j))", "Sx_i * Sy_j - Sy_i * Sx_j"], "key", 2))

@@ -34,19 +34,25 @@ def llg(T):
         (llg(0), "rk4", 30, 1e-10),
         (llg(np.linspace(0, 1, 15)), "rk4", 30, 1e-5),
         (ring(2, T=0.1, more=[ep.Gilbert("G", 0.1)]), "rk4", 20, 1e-5),
+        (ring(2, T=0.1, spin=2, g=0.1, more=[ep.Gilbert("G", 0.3), ep.Gilbert("S", 0.1)]), "rk4", 20, 1e-5),
+        (ring(2, spin=1.5, more=[ep.Gilbert("G", 2)]), "rk4", 20, 1e-10),
         (ring(2, kind="pyrochlore", spin=3.5, g=0.02), "rk4", 10, 1e-10),
         (ep.Model(ep.Lattice("chain", 2), ep.Site(1)), "rk4", 3, 1e-10),
     ],
 )
 def test_fused_agrees_with_torch(model, integrator, steps, tolerance, device):
     run = ep.Run(ensembles=3, seed=7, integrator=integrator)
-    fused, reference = (final_state(model, steps, run, backend=backend, device=device) for backend in ("fused", "torch"))
+    fused, reference = (
+        final_state(model, steps, run, backend=backend, device=device) for backend in ("fused", "torch")
+    )
     assert (fused - reference).abs().max() < tolerance
 
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_float32_follows_float64(backend, device):
-    single, double = (final_state(ring(T=0.3), 30, dtype=dtype, backend=backend, device=device) for dtype in ("float32", "float64"))
+    single, double = (
+        final_state(ring(T=0.3), 30, dtype=dtype, backend=backend, device=device) for dtype in ("float32", "float64")
+    )
     assert single.dtype == torch.float32
     assert 0 < (single - double).abs().max() < 1e-5
 
@@ -60,7 +66,10 @@ def test_a_member_does_not_depend_on_the_batch(backend):
     assert torch.equal(swept[:3], few) and not torch.equal(swept[6:], few)
 
 
-@pytest.mark.parametrize(("kind", "size", "members"), [("chain", 10, 70), ("chain", 3001, 1), ("square", [61, 47], 3), ("cubic", [13, 17, 9], 1)])
+@pytest.mark.parametrize(
+    ("kind", "size", "members"),
+    [("chain", 10, 70), ("chain", 3001, 1), ("square", [61, 47], 3), ("cubic", [13, 17, 9], 1)],
+)
 def test_threads_and_tiles_do_not_change_a_bit(kind, size, members):
     model, run, states = ring(size, kind=kind, T=0.2), ep.Run(ensembles=members), []
     for threads in (1, 2, 3):
@@ -70,6 +79,16 @@ def test_threads_and_tiles_do_not_change_a_bit(kind, size, members):
     assert (states[0] - final_state(model, 7, run, backend="torch", device="cpu")).abs().max() < 1e-5
 
 
+@pytest.mark.parametrize("state", ["thermal", "ground"])
+def test_a_prepared_start_does_not_depend_on_the_batch_or_the_threads(state):
+    starts = []
+    for members, threads in ((1, 1), (900, 2)):
+        torch.set_num_threads(threads)
+        initial = ep.Initial(state, sweeps=20, starts=2)
+        starts.append(final_state(ring(T=0.2), 0, ep.Run(ensembles=members), initial, device="cpu")[0])
+    assert torch.equal(*starts)
+
+
 @st.composite
 def arrangements(draw):
     d = draw(st.integers(1, 3))
@@ -77,7 +96,12 @@ def arrangements(draw):
     lattice = ep.Lattice(vectors=np.eye(d), size=size, periodic=draw(st.lists(st.booleans(), min_size=d, max_size=d)))
     offsets = draw(st.lists(st.tuples(*[st.integers(-3, 3)] * d), max_size=4, unique=True))
     threads, lanes = draw(st.integers(1, 5)), draw(st.sampled_from([2, 4, 8, 16]))
-    return lattice, offsets, threads, Layout(lattice, offsets, draw(st.integers(1, 9)), lanes, draw(st.sampled_from([900, 30_000])), threads)
+    return (
+        lattice,
+        offsets,
+        threads,
+        Layout(lattice, offsets, draw(st.integers(1, 9)), lanes, draw(st.sampled_from([900, 30_000])), threads),
+    )
 
 
 @given(arrangements())
@@ -90,7 +114,9 @@ def test_every_lane_finds_its_neighbours(arrangement):
         shared[ghost] = np.append(shared[first], shared[second])[layout.patterns[pattern]]
     for column, offset in enumerate(offsets):
         far = shifted_cells(lattice, offset)[layout.cells]
-        assert ((shared[layout.neighbours[:, column]] == np.where(far < 0, -1, member + far)) | (layout.cells < 0)).all()
+        assert (
+            (shared[layout.neighbours[:, column]] == np.where(far < 0, -1, member + far)) | (layout.cells < 0)
+        ).all()
 
 
 @given(arrangements())
@@ -103,7 +129,10 @@ def test_the_schedule_keeps_every_dependency_and_cannot_deadlock(arrangement):
         for queue in queues:
             while queue:
                 first, last, stage = queue[-1]
-                waits, touched = (pairs[(pairs[:, 0] >= first) & (pairs[:, 0] < last), 1] for pairs in (schedule.waits, layout.contacts))
+                waits, touched = (
+                    pairs[(pairs[:, 0] >= first) & (pairs[:, 0] < last), 1]
+                    for pairs in (schedule.waits, layout.contacts)
+                )
                 if (done[waits] < stage).any():
                     break
                 assert (done[first:last] == stage).all() and np.isin(done[touched], [stage, stage + 1]).all()
@@ -142,7 +171,9 @@ def test_a_sweep_compiles_once():
 def test_a_damaged_unwritable_or_contended_cache_is_harmless(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHEPLD_CACHE", str(tmp_path))
     found = []
-    threads = [threading.Thread(target=lambda: found.append(cached("key", lambda: b"kernel" * 10**5))) for _ in range(8)]
+    threads = [
+        threading.Thread(target=lambda: found.append(cached("key", lambda: b"kernel" * 10**5))) for _ in range(8)
+    ]
     [thread.start() for thread in threads]
     [thread.join() for thread in threads]
     assert found == [b"kernel" * 10**5] * 8 and cached("key", pytest.fail) == found[0]

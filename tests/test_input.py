@@ -21,7 +21,11 @@ MISTAKES = [
     ('coupling = "g"', "coupling = g", "line 20: Invalid value in 'coupling = g'. Put words"),
     ('coupling = "g"', "coupling = [0.1, 0.2]", "list it under [parameters]"),
     ("shell = 1", "offsets = [[1], [-1]]", "would count twice"),
-    ("[run]", f"{BOND}offsets = [1]\n{BOND}offsets = [-1]\n[run]", "bond[2]: it lists a bond of bond[1] in the other direction"),
+    (
+        "[run]",
+        f"{BOND}offsets = [1]\n{BOND}offsets = [-1]\n[run]",
+        "bond[2]: it lists a bond of bond[1] in the other direction",
+    ),
     ("shell = 1", "offsets = [[0.5]]", "bond[0].offsets: [0.5] is not a whole number of cells"),
     ("spin = 1", "spin = 0.7", "site.spin: 0.7 is no allowed spin"),
     ("spin = 1", "dimension = 17", "site.dimension: 17 is out of range. Give at most 16"),
@@ -34,7 +38,11 @@ MISTAKES = [
     ("g = 0.5", "g = nan", "parameters.g: nan is not a finite number"),
     ("strength = -1.0", "strength = nan", "bond[0].strength: nan is not finite"),
     ("strength = -1.0", "strength = true", "bond[0].strength: expected a number"),
-    ("dt = 0.02", "dt = 0,02", "line 29: Expected newline or end of document after a statement in 'dt = 0,02'. Write decimals with a point"),
+    (
+        "dt = 0.02",
+        "dt = 0,02",
+        "line 29: Expected newline or end of document after a statement in 'dt = 0,02'. Write decimals with a point",
+    ),
     ("strength = -1.0", "strength = '-1,5'", "Write decimals with a point"),
     ("strength = -1.0", "strength = '9**9**9'", "overflow"),
     ("strength = -1.0", "strength = 'open(\"x\")'", "is not arithmetic"),
@@ -109,18 +117,26 @@ def state_from(data, path):
         RING_FILE.replace("\n", "\r").encode(),
         ("# temp\u00e9rature \u2013 5 \u00b0C\n" + RING_FILE.replace("-1.0", "\u20131.0")).encode("cp1252"),
         ("# \u6e29\u5ea6\u306e\u8868\n" + RING_FILE).encode("shift_jis"),
-        RING_FILE.replace("400", "4e2").replace("[10]", "10").replace("chain", "Chain").replace("[[bond]]", "[bond]").encode(),
+        RING_FILE.replace("400", "4e2")
+        .replace("[10]", "10")
+        .replace("chain", "Chain")
+        .replace("[[bond]]", "[bond]")
+        .encode(),
         RING_FILE.replace("-1.0", "\u22121.0").replace('"Q"', "\u201cQ\u201d").replace(" = ", "\u00a0= ").encode(),
         RING_FILE.replace("-1.0", '"\u22121^2"').replace("spin = 1", 'spin = "2/2"').encode(),
     ],
     ids=range(9),
 )
 def test_untidy_files_give_the_clean_result(data, tmp_path):
-    assert torch.equal(state_from(data, tmp_path / "my run (2).toml"), state_from(RING_FILE.encode(), tmp_path / "clean.toml"))
+    assert torch.equal(
+        state_from(data, tmp_path / "my run (2).toml"), state_from(RING_FILE.encode(), tmp_path / "clean.toml")
+    )
 
 
 def test_sweeps_overrides_and_a_restart_from_a_state_file(tmp_path):
-    (tmp_path / "ring.toml").write_text(RING_FILE.replace("g = 0.5", 'g = {from = 0.1, to = 0.4, count = 3, spacing = "log"}'))
+    (tmp_path / "ring.toml").write_text(
+        RING_FILE.replace("g = 0.5", 'g = {from = 0.1, to = 0.4, count = 3, spacing = "log"}')
+    )
     first = ep.Simulation.from_file(tmp_path / "ring.toml").run(tmp_path / "first run")
     assert first.thermodynamics["g"].tolist() == pytest.approx([0.1, 0.1, 0.2, 0.2, 0.4, 0.4])
     assert first.thermodynamics["T"].tolist() == [0.2, 0.5] * 3
@@ -133,20 +149,43 @@ def test_sweeps_overrides_and_a_restart_from_a_state_file(tmp_path):
 
 def test_the_commands_write_their_tables_and_figures(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "mine.toml").write_text(RING_FILE + SPECTRUM.replace("q = [[0.1], [0.5]]", "") + "[record]\nsnapshots = 9\n")
+    (tmp_path / "mine.toml").write_text(
+        RING_FILE + SPECTRUM.replace("q = [[0.1], [0.5]]", "") + "[record]\nsnapshots = 9\n"
+    )
     assert command("run", "mine.toml", "--set", "run.steps=900", "--set", "run.integrator=RK4") == 0
     folder = tmp_path / "checkpoints/mine"
-    assert {path.stem for path in folder.glob("*.png")} == {"series", "thermodynamics", "spectrum", "snapshots", "modes"}
+    assert {path.stem for path in folder.glob("*.png")} == {
+        "series",
+        "thermodynamics",
+        "spectrum",
+        "snapshots",
+        "modes",
+    }
     assert "engine: fused" in capsys.readouterr().out and "steps = 900" in (folder / "run.toml").read_text()
     assert command("modes", "mine.toml", "--set", "lattice.size=1", "--set", "modes.q=[0.5]", "--out", "modes") == 0
-    assert list(pd.read_csv("modes/modes.csv")) == ["T", "q1", "omega", "width", "weight_S", "weight_Q", "weight_a", "stable"]
+    assert list(pd.read_csv("modes/modes.csv")) == [
+        "T",
+        "q1",
+        "omega",
+        "width",
+        "weight_S",
+        "weight_Q",
+        "weight_a",
+        "stable",
+    ]
 
 
 def test_show_describes_the_run(capsys):
     assert command("show", "ring") == 0
     assert "(-J) * (dot(S_i, S_j)) on 0->0[1]" in capsys.readouterr().out
     about = ep.Simulation.from_file("ring").describe()
-    assert (about.sites, about.bonds_per_site, about.modes_per_site, about.sweep_points, about.members) == (10, 1, 5, 2, 128)
+    assert (about.sites, about.bonds_per_site, about.modes_per_site, about.sweep_points, about.members) == (
+        10,
+        1,
+        5,
+        2,
+        128,
+    )
     assert about.seconds > 0 and about.memory > 128 * 10 * 16 * 8
     model = ep.Simulation.from_file("relaxation").model
     coarse, fine = (final_state(model, 20 * n, ep.Run(dt=about.safe_dt / n)) for n in (1, 10))
@@ -156,31 +195,70 @@ def test_show_describes_the_run(capsys):
 ATOMS = {"Fe1": [0.5, 0.2, 0.0], "O1": [1.0, 1.0, 1.0], "Fe2": [-1.5, 1.0, 0.3]}
 RANDOM = np.random.default_rng(0)
 PAIRS = [("Fe1", "Fe2", [0, 0, 0]), ("Fe1", "Fe2", [1, 0, 0]), ("Fe2", "Fe2", [0, 1, -1])]
-COUPLINGS = [(round(RANDOM.normal(), 4), RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3)) for _ in PAIRS]
+COUPLINGS = [
+    (round(RANDOM.normal(), 4), RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3)) for _ in PAIRS
+]
 
 
 def exchange_file(tag, header):
     rule = "=" * 90
-    lines = [rule, "Information: ", rule, "Cell (Angstrom):", "4.0 0.0 0.0", "-2.0 3.5 0.0", "0.0 0.0 6.0", "", rule, "Atoms:  ", "(Note: x)", header]
-    lines += [f"{name}  {x} {y} {z}  6.0  3.1" for name, (x, y, z) in ATOMS.items()] + ["Total  18.0  6.2", "", rule, "Exchange: ", "i j R J_iso(meV)"]
+    lines = [
+        rule,
+        "Information: ",
+        rule,
+        "Cell (Angstrom):",
+        "4.0 0.0 0.0",
+        "-2.0 3.5 0.0",
+        "0.0 0.0 6.0",
+        "",
+        rule,
+        "Atoms:  ",
+        "(Note: x)",
+        header,
+    ]
+    lines += [f"{name}  {x} {y} {z}  6.0  3.1" for name, (x, y, z) in ATOMS.items()] + [
+        "Total  18.0  6.2",
+        "",
+        rule,
+        "Exchange: ",
+        "i j R J_iso(meV)",
+    ]
     for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
         for a, b, sign, matrix in ((i, j, 1, anisotropic), (j, i, -1, anisotropic.T)):
-            lines += ["-" * 88, "   {}   {}   ({:3d}, {:3d}, {:3d}) {:7.4f}   ( 1.0, 1.0, 1.0)  1.7 ".format(a, b, *np.multiply(sign, cell), isotropic)]
-            lines += [f"J_iso: {isotropic} ", f"{tag} Jprime: 9.9,  B: 0.1", "{} DMI: ({} {} {})".format(tag, *sign * dmi), f"{tag}J_ani:", str(matrix)]
+            lines += [
+                "-" * 88,
+                "   {}   {}   ({:3d}, {:3d}, {:3d}) {:7.4f}   ( 1.0, 1.0, 1.0)  1.7 ".format(
+                    a, b, *np.multiply(sign, cell), isotropic
+                ),
+            ]
+            lines += [
+                f"J_iso: {isotropic} ",
+                f"{tag} Jprime: 9.9,  B: 0.1",
+                "{} DMI: ({} {} {})".format(tag, *sign * dmi),
+                f"{tag}J_ani:",
+                str(matrix),
+            ]
     return "\n".join(lines)
 
 
-@pytest.mark.parametrize(("tag", "header"), [("[Testing!]", "Atom_number x y z w_charge M(x)"), ("[Experimental!]", "Atom number x y z"), ("", "")])
+@pytest.mark.parametrize(
+    ("tag", "header"),
+    [("[Testing!]", "Atom_number x y z w_charge M(x)"), ("[Experimental!]", "Atom number x y z"), ("", "")],
+)
 def test_tb2j_energies_follow_its_own_formula(tag, header, tmp_path):
     (tmp_path / "exchange.out").write_text(exchange_file(tag, header))
-    (tmp_path / "real.toml").write_text("[import]\ntb2j = 'exchange.out'\n[lattice]\nsize = [3, 3, 2]\n[site]\nspin = 2\n[run]\ndt = 1e-3")
+    (tmp_path / "real.toml").write_text(
+        "[import]\ntb2j = 'exchange.out'\n[lattice]\nsize = [3, 3, 2]\n[site]\nspin = 2\n[run]\ndt = 1e-3"
+    )
     n = np.random.default_rng(1).normal(size=(3, 3, 2, 2, 3))
     n /= np.linalg.norm(n, axis=-1, keepdims=True)
     expected = 0
     for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
         here, there = n[..., int(i[-1]) - 1, :], np.roll(n[..., int(j[-1]) - 1, :], np.negative(cell), (0, 1, 2))
         expected -= 2 * (isotropic * here * there + here @ anisotropic * there + dmi * np.cross(here, there)).sum() / 36
-    simulation = ep.Simulation.from_file(tmp_path / "real.toml", {"initial.directions": n.reshape(-1, 3)}, backend="torch")
+    simulation = ep.Simulation.from_file(
+        tmp_path / "real.toml", {"initial.directions": n.reshape(-1, 3)}, backend="torch"
+    )
     assert simulation.energy().item() == pytest.approx(expected, abs=1e-10)
     assert simulation.model.lattice.positions()[:2] == pytest.approx(np.array([ATOMS["Fe1"], ATOMS["Fe2"]]))
     (tmp_path / "exchange.out").write_text(exchange_file(tag, header)[:-12])

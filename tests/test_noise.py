@@ -16,7 +16,10 @@ def normals():
     """(steps, members, sites, modes, 2): with w = gamma -> 0, a step adds -i Gamma dt / (1 + i) to a."""
     mode = ep.Phonon("S", coupling=0, frequency=1e-10, damping=1e-10)
     model = ep.Model(ep.Lattice("chain", SITES), ep.Site(0.5), [mode], bath=ep.Bath(1.0))
-    run, record = ep.Run(dt=1.0, steps=STEPS, ensembles=MEMBERS, seed=2**40 + 5), ep.Record(snapshots=STEPS + 1, series=0)
+    run, record = (
+        ep.Run(dt=1.0, steps=STEPS, ensembles=MEMBERS, seed=2**40 + 5),
+        ep.Record(snapshots=STEPS + 1, series=0),
+    )
     state = ep.Simulation(model, run, record=record, backend="fused").run().snapshots["state"]
     kicks = np.diff(state[..., 4:7] + 1j * state[..., 7:], axis=0) * 1j * (1 + 1j)
     return np.stack([kicks.real, kicks.imag], -1)
@@ -56,7 +59,9 @@ def test_neighbours_along_every_axis_are_independent(normals, axis):
 
 def test_seeds_points_and_streams_do_not_share_numbers():
     def draw(seed, point, stream, step=0):
-        return Noise(seed, np.array([point]), np.array([0]), 4000, torch.device("cpu")).normal(stream, 4, step).flatten()
+        return (
+            Noise(seed, np.array([point]), np.array([0]), 4000, torch.device("cpu")).normal(stream, 4, step).flatten()
+        )
 
     draws = [draw(0, 0, 0), draw(1, 0, 0), draw(2**32, 0, 0), draw(0, 1, 0), draw(0, 0, 1), draw(0, 0, 0, 2**32)]
     assert (torch.stack(draws).corrcoef() - torch.eye(6)).abs().max() < 4 / np.sqrt(16000)

@@ -12,7 +12,9 @@ from helpers import RING_FILE, SPECTRUM, outputs, start_process
 import torchepld as ep
 
 # The slowest part of a process is drawing, which these tests do not look at.
-WITHOUT_FIGURES = "import sys, torchepld, torchepld.cli\ntorchepld.plot = lambda folder: []\nsys.exit(torchepld.cli.main())"
+WITHOUT_FIGURES = (
+    "import sys, torchepld, torchepld.cli\ntorchepld.plot = lambda folder: []\nsys.exit(torchepld.cli.main())"
+)
 
 
 @pytest.fixture
@@ -22,8 +24,12 @@ def job(tmp_path, monkeypatch):
 
     def job(steps, ensembles=2):
         """Writes the run file, and returns the outputs of an unbroken run in one process."""
-        text = RING_FILE.replace("steps = 400", f"steps = {steps}\ncheckpoint_seconds = 0").replace("ensembles = 2", f"ensembles = {ensembles}")
-        (tmp_path / "ring.toml").write_text(text + SPECTRUM + "[modes]\ncell = 9999\n")  # too large a cell for an overlay
+        text = RING_FILE.replace("steps = 400", f"steps = {steps}\ncheckpoint_seconds = 0").replace(
+            "ensembles = 2", f"ensembles = {ensembles}"
+        )
+        (tmp_path / "ring.toml").write_text(
+            text + SPECTRUM + "[modes]\ncell = 9999\n"
+        )  # too large a cell for an overlay
         ep.Simulation.from_file("ring.toml", device="cpu").run("whole")
         return outputs(tmp_path / "whole")
 
@@ -38,7 +44,12 @@ def start_ranks(count):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    common = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    common = os.environ | {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+    }
     return [start(env=common | {"RANK": str(rank)}) for rank in range(count)]
 
 
@@ -88,7 +99,14 @@ def test_torchrun_with_more_ranks_than_members_gives_the_same_bytes(job, tmp_pat
         probe.bind(("127.0.0.1", 0))
         place = ["--master-addr", "127.0.0.1", "--master-port", probe.getsockname()[1]]
     words = ["--nproc-per-node", 3, *place, "-m", "quick", "run", "ring.toml", "--out", "out", "--device", "cpu"]
-    assert status(start_process("torch.distributed.run", *words, env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)})) == 0
+    assert (
+        status(
+            start_process(
+                "torch.distributed.run", *words, env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+            )
+        )
+        == 0
+    )
     assert outputs(tmp_path / "out") == expected
 
 

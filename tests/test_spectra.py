@@ -77,7 +77,9 @@ def test_a_bond_phonon_stiffens_the_magnon_by_its_static_displacement():
 def ferromagnet():
     run = ep.Run(dt=0.02, steps=120_000, ensembles=16, seed=1)
     spectrum, record = ep.Spectrum(q=[0, 0.25], omega_max=6, resolution=0.03), ep.Record(series=0, q=[0, 0.25])
-    return ep.Simulation(ring(8, w=2, gamma=0.1, T=0.002), run, ep.Initial("thermal", sweeps=200), record, spectrum).run()
+    return ep.Simulation(
+        ring(8, w=2, gamma=0.1, T=0.002), run, ep.Initial("thermal", sweeps=200), record, spectrum
+    ).run()
 
 
 @pytest.mark.parametrize(("channel", "branch", "root"), [("S", 0, 0), ("S", 0, 1), ("Q", 1, 1)])
@@ -91,7 +93,9 @@ def test_measured_peaks_have_the_closed_forms_position_and_width(ferromagnet, ch
 
     sigma = (ferromagnet.spectrum[f"{channel}_err"][0, 1] * omega / 0.002)[near]
     fit, covariance = curve_fit(line, omega[near], intensity[near], [1, expected.real, 0.05, 0, 0], sigma, True)
-    errors = np.sqrt(np.diag(covariance) * 2 * np.sqrt(np.pi) * 0.03 / (omega[1] - omega[0]))  # points within sigma are correlated
+    errors = np.sqrt(
+        np.diag(covariance) * 2 * np.sqrt(np.pi) * 0.03 / (omega[1] - omega[0])
+    )  # points within sigma are correlated
     thermal_shift = 4 * 0.002 * expected.real  # the moment shrinks by about 2 T
     assert abs(fit[1] - expected.real) < 4 * errors[1] + thermal_shift
     assert abs(fit[2] + expected.imag) < 4 * errors[2] < -expected.imag / 2
@@ -108,7 +112,9 @@ def test_the_sum_rule_holds_and_the_bragg_peak_stays_apart(ferromagnet):
 
 
 def sigmas_of(table, channel, totals):
-    return np.array([abs(table[f"{channel}_q{n}"][0] - total) / table[f"{channel}_q{n}_err"][0] for n, total in enumerate(totals)])
+    return np.array(
+        [abs(table[f"{channel}_q{n}"][0] - total) / table[f"{channel}_q{n}_err"][0] for n, total in enumerate(totals)]
+    )
 
 
 def test_the_quantum_factor_gives_detailed_balance(ferromagnet):
@@ -128,7 +134,9 @@ def test_a_non_reciprocal_magnon_fixes_the_signs_of_q_and_time(device):
     terms = [ep.Bond("Sx_i * Sy_j - Sy_i * Sx_j", offsets=[1]), ep.Onsite("Sz", -5)]
     model = ep.Model(ep.Lattice("chain", 4), ep.Site(1), terms, bath=ep.Bath(0.01))
     spectrum = ep.Spectrum(q=[0.25, -0.25], omega_max=9, resolution=0.1)
-    results = ep.Simulation(model, ep.Run(steps=7000), ep.Initial("thermal", sweeps=100), spectrum=spectrum, device=device).run()
+    results = ep.Simulation(
+        model, ep.Run(steps=7000), ep.Initial("thermal", sweeps=100), spectrum=spectrum, device=device
+    ).run()
     assert peaks(results) == pytest.approx([7, 3], abs=0.06)
     assert ep.linear_modes(model, ep.Modes(q=[0.25], cell=1), UP)["omega"][0] == pytest.approx(7)
 
@@ -139,18 +147,31 @@ def test_phases_come_from_true_positions(periodic, device):
 
     def spectrum(lattice, q):
         model, waves = ep.Model(lattice, ep.Site(1), ring().terms), ep.Spectrum(q=q, omega_max=5, resolution=0.5)
-        return ep.Simulation(model, ep.Run(steps=1500), ep.Initial(phonons="rest"), spectrum=waves, device=device).run().spectrum
+        return (
+            ep.Simulation(model, ep.Run(steps=1500), ep.Initial(phonons="rest"), spectrum=waves, device=device)
+            .run()
+            .spectrum
+        )
 
     q = np.array([1 / 6, 2 / 3]) + (0 if periodic else 0.01)
-    plain, doubled = spectrum(ep.Lattice("chain", 6, periodic=periodic), q), spectrum(ep.Lattice(vectors=[[2]], basis=[0, 0.5], size=3, periodic=periodic), 2 * q)
+    plain, doubled = (
+        spectrum(ep.Lattice("chain", 6, periodic=periodic), q),
+        spectrum(ep.Lattice(vectors=[[2]], basis=[0, 0.5], size=3, periodic=periodic), 2 * q),
+    )
     for name in ("S", "Q", "a", "a_elastic"):
         assert np.abs(plain[name] - doubled[name]).max() < 1e-5 * plain[name].max()
 
 
 def test_motion_above_omega_max_does_not_alias(device):
-    model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", "h")], parameters={"h": np.linspace(3, 12, 19)})
+    model = ep.Model(
+        ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", "h")], parameters={"h": np.linspace(3, 12, 19)}
+    )
     waves = ep.Spectrum(omega_max=2, resolution=0.1)
-    spectrum = ep.Simulation(model, ep.Run(steps=7000), ep.Initial(directions=[1, 0, 0]), spectrum=waves, device=device).run().spectrum
+    spectrum = (
+        ep.Simulation(model, ep.Run(steps=7000), ep.Initial(directions=[1, 0, 0]), spectrum=waves, device=device)
+        .run()
+        .spectrum
+    )
     assert spectrum["S"].max() < 1e-6 and spectrum["S_static"] == pytest.approx(0.25)
 
 

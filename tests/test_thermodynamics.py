@@ -19,9 +19,9 @@ EXACT = ("energy", "total_energy", "specific_heat", "dE_dT")
 
 
 def test_the_exact_ring_has_its_limits():
-    cold = ep.exact_ring(0.001, g=[0, 0.5])
+    cold = ep.exact_ring(0.002, g=[0, 0.5])
     assert cold["specific_heat"].tolist() == pytest.approx([0.9 + 1, 0.9 + 4], abs=0.01)
-    assert cold["energy"].tolist() == pytest.approx([-1, -1], abs=0.004)
+    assert cold["energy"].tolist() == pytest.approx([-1 + 1.9 * 0.002, -1 + 2.9 * 0.002], abs=1e-4)
     assert ep.exact_ring(200.0)["energy"][0] == pytest.approx(-1 / 12 / 200, rel=1e-4)  # -J^2 <s^2>^2 / 3T
     assert ep.exact_ring(0.3, J=-1, g=0.4)["energy"][0] == pytest.approx(ep.exact_ring(0.3, g=0.4)["energy"][0])
     around = ep.exact_ring([0.1999, 0.2, 0.2001], g=0.5)
@@ -34,11 +34,16 @@ def test_dynamics_monte_carlo_and_the_exact_ring_agree(device):
     temperatures = [0.02, 0.2, 2.0]
     model, exact = ring(T="heat", heat=temperatures), ep.exact_ring(temperatures, g=0.5)
     run = ep.Run(dt=0.02, thermalize=40_000, steps=80_000, ensembles=16, seed=1)
-    dynamics, sampled = ep.Simulation(model, run, device=device).run().thermodynamics, ep.monte_carlo(model, sweeps=1200, device=device)
+    dynamics, sampled = (
+        ep.Simulation(model, run, device=device).run().thermodynamics,
+        ep.monte_carlo(model, sweeps=1200, device=device),
+    )
     for name in EXACT:
         assert sigmas(dynamics, name, exact[name]).max() < 4 and sigmas(sampled, name, exact[name]).max() < 4
     for name in ("magnetization", "susceptibility"):
-        assert (abs(dynamics[name] - sampled[name]) < 4 * np.hypot(dynamics[f"{name}_err"], sampled[f"{name}_err"])).all()
+        assert (
+            abs(dynamics[name] - sampled[name]) < 4 * np.hypot(dynamics[f"{name}_err"], sampled[f"{name}_err"])
+        ).all()
     wrong = ep.exact_ring(1.05 * np.array(temperatures), g=0.5)
     assert sigmas(dynamics, "total_energy", wrong["total_energy"]).min() > 4
     assert sigmas(sampled, "total_energy", wrong["total_energy"]).min() > 4
@@ -46,8 +51,12 @@ def test_dynamics_monte_carlo_and_the_exact_ring_agree(device):
 
 @pytest.mark.parametrize(("sites", "J", "phonons"), [(5, -1.0, True), (1, 1.0, True), (4, 1.0, False)])
 def test_monte_carlo_on_odd_tiny_and_bare_rings(sites, J, phonons, device):
-    table = ep.monte_carlo(ring(sites, J=J, T=0.3), sweeps=400, anneal=100, ensembles=128, phonons=phonons, device=device)
-    right, wrong = (ep.exact_ring(0.3, sites=sites, J=J, g=0.5 * coupled)["energy"] for coupled in (phonons, not phonons))
+    table = ep.monte_carlo(
+        ring(sites, J=J, T=0.3), sweeps=400, anneal=100, ensembles=128, phonons=phonons, device=device
+    )
+    right, wrong = (
+        ep.exact_ring(0.3, sites=sites, J=J, g=0.5 * coupled)["energy"] for coupled in (phonons, not phonons)
+    )
     assert sigmas(table, "energy", right) < 4 < sigmas(table, "energy", wrong)
 
 
@@ -72,10 +81,15 @@ def test_the_extrapolation_to_no_coupling_recovers_the_bare_ring():
     assert (found["energy_difference"].abs() < 1e-5).all() and found["energy_err"].between(1e-4, 2e-4).all()
 
 
-@pytest.mark.parametrize(("kind", "size", "energy"), [("triangular", 3, -0.375), ("square", 4, -0.5), ("chain", 5, -0.25 * np.cos(np.pi / 5))])
+@pytest.mark.parametrize(
+    ("kind", "size", "energy"),
+    [("triangular", 3, -0.375), ("square", 4, -0.5), ("chain", 5, -0.25 * np.cos(np.pi / 5))],
+)
 def test_ground_states_of_antiferromagnets(kind, size, energy, device):
     model = ep.Model(ep.Lattice(kind, size), ep.Site(0.5), [ep.Bond(HEISENBERG, shell=1)])
-    assert ep.Simulation(model, initial=ep.Initial("ground"), device=device).energy().item() == pytest.approx(energy, abs=1e-12)
+    assert ep.Simulation(model, initial=ep.Initial("ground"), device=device).energy().item() == pytest.approx(
+        energy, abs=1e-12
+    )
 
 
 def test_strong_coupling_makes_the_ground_state_quadrupolar(device):
@@ -113,14 +127,20 @@ def test_error_bars_match_the_scatter_of_correlated_series(length, members):
 
 
 def test_drift_and_too_few_samples_are_reported():
-    assert "not equilibrated" in averaged(correlated(0, 4000, 8) + 3 * np.exp(-np.arange(4000) / 500)[:, None]).doubts[0]
+    assert (
+        "not equilibrated" in averaged(correlated(0, 4000, 8) + 3 * np.exp(-np.arange(4000) / 500)[:, None]).doubts[0]
+    )
     with pytest.warns(ep.EpldWarning, match="independent samples"):
         ep.Simulation(ring(T=0.2), ep.Run(steps=500)).run()
 
 
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=8))
 def test_block_sums_do_not_depend_on_how_samples_arrive(sizes):
-    samples, whole, pieces = np.random.default_rng(0).normal(size=(sum(sizes), 2)), Blocks(np.zeros((2, 4))), Blocks(np.zeros((2, 4)))
+    samples, whole, pieces = (
+        np.random.default_rng(0).normal(size=(sum(sizes), 2)),
+        Blocks(np.zeros((2, 4))),
+        Blocks(np.zeros((2, 4))),
+    )
     whole.add(samples)
     for piece in np.split(samples, np.cumsum(sizes)):
         pieces.add(piece)
@@ -139,6 +159,8 @@ def test_own_operators_structure_factors_and_snapshots_are_recorded(device):
     model, neel = ring(4, J=-1, T="temperature", temperature=[0.0]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
     results = ep.Simulation(model, ep.Run(steps=10), neel, record, device=device).run()
     for table in (results.series, results.thermodynamics):
-        assert table[["temperature", "<Sz**2>", "Qxy", "S_q0", "S_q1"]].iloc[-1].tolist() == pytest.approx([0, 1, 0, 0, 4])
+        assert table[["temperature", "<Sz**2>", "Qxy", "S_q0", "S_q1"]].iloc[-1].tolist() == pytest.approx(
+            [0, 1, 0, 0, 4]
+        )
     assert results.snapshots["step"].tolist() == [0, 5, 10]
     assert torch.equal(torch.tensor(results.snapshots["state"][-1]), results.state[:, 1:2])

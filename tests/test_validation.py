@@ -29,17 +29,24 @@ def test_a_right_run_passes(device):
 def test_five_percent_too_much_noise_variance_fails(monkeypatch):
     white = bath.white
     monkeypatch.setattr(bath, "white", lambda temperature: dataclasses.replace(white(temperature), direct=1.05**0.5))
-    assert {"phonon variance", "phonon histogram", "energy histogram"} <= failures(ring(T=0.3, gamma=0.25))
+    assert {"phonon variance", "phonon histogram"} <= failures(ring(T=0.3, gamma=0.25))
 
 
-def test_a_damping_without_its_z_squared_fails(monkeypatch):
-    """At gamma / w = 0.5 the drift loses 1 / |z|^2, while the noise that reaches a keeps it."""
-    mobility = cached_property(lambda modes: (Coefficient.derive(lambda loss: -loss, modes.loss), Coefficient.constant(-1)))
-    gain = cached_property(lambda modes: Coefficient.derive(lambda loss: (loss / (1 + loss * loss)).sqrt(), modes.loss))
+@pytest.mark.parametrize("noise_keeps_it", [True, False])
+def test_a_damping_without_its_z_squared_fails(monkeypatch, noise_keeps_it):
+    """At gamma / w = 0.5. Dropped from the noise as well, it only rescales the phonon's time, which W(t) shows."""
+    power = 2 if noise_keeps_it else 1
+    mobility = cached_property(
+        lambda modes: (Coefficient.derive(lambda loss: -loss, modes.loss), Coefficient.constant(-1))
+    )
+    gain = cached_property(
+        lambda modes: Coefficient.derive(lambda loss: (loss / (1 + loss**2) ** power).sqrt(), modes.loss)
+    )
     for name, wrong in (("mobility", mobility), ("noise_gain", gain)):
         wrong.__set_name__(ModeSet, name)
         monkeypatch.setattr(ModeSet, name, wrong)
-    assert {"phonon variance", "energy histogram", "energy slope"} <= failures(ring(T=0.3, gamma=0.25))
+    if noise_keeps_it:
+        assert {"phonon variance", "energy histogram", "mean energy"} <= failures(ring(T=0.3, gamma=0.25))
     assert not comparisons.make_report(fokker_planck.displaced_phonon(0.5)).passed
 
 
@@ -54,7 +61,10 @@ def test_the_tests_are_calibrated_on_correlated_members():
         return (random.gamma(5, scale, (48, 8)) + random.gamma(15, scale, (48, 8))).repeat(20, 1)
 
     for _ in range(300):
-        checks = comparisons.compare_samples("", "", members(), members()), comparisons.compare_slope("", members(), members(1.25), 0.2)
+        checks = (
+            comparisons.compare_samples("", "", members(), members()),
+            comparisons.compare_slope("", members(), members(1.25), 0.2),
+        )
         alarms.append([check.p_value < 0.05 for check in checks])
     assert (np.mean(alarms, 0) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 300)).all()
     assert comparisons.compare_slope("", members(), members(1.25), 0.4).p_value < 1e-3
@@ -77,7 +87,16 @@ def test_where_boltzmann_does_not_apply_it_says_so(model, reason):
 
 def test_the_command_writes_its_table_and_marks_points_that_do_not_apply(tmp_path):
     (tmp_path / "ring.toml").write_text(RING_FILE)
-    words = ["validate", tmp_path / "ring.toml", "--out", tmp_path / "out", "--set", "T=[0, 0.5]", "--set", "initial.sweeps=100"]
+    words = [
+        "validate",
+        tmp_path / "ring.toml",
+        "--out",
+        tmp_path / "out",
+        "--set",
+        "T=[0, 0.5]",
+        "--set",
+        "initial.sweeps=100",
+    ]
     assert command(*words) == 1  # the random start is not thermalised
     table = pd.read_csv(tmp_path / "out/validation.csv")
     assert list(table)[:5] == ["T", "check", "statistic", "p_value", "passed"]

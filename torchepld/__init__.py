@@ -13,7 +13,17 @@ _API = {
     # What to simulate
     "model.lattice": ["Lattice"],
     "model.site": ["Site"],
-    "model.terms": ["Model", "Bond", "Onsite", "Phonon", "PhononBands", "GlobalPhonons", "Gilbert", "ExtraEnergy", "Bath"],
+    "model.terms": [
+        "Model",
+        "Bond",
+        "Onsite",
+        "Phonon",
+        "PhononBands",
+        "GlobalPhonons",
+        "Gilbert",
+        "ExtraEnergy",
+        "Bath",
+    ],
     # How to run it
     "model.protocol": ["Run", "Initial", "Record", "Spectrum", "Modes"],
     "simulation.simulation": ["Simulation"],

@@ -72,13 +72,14 @@ def run(arguments: Namespace, began: float) -> int:
         leave_ranks()
     if arguments.speaks:
         with claim(folder):
-            if results.spectrum and not (folder / "modes.csv").exists() and simulation._run_file:
+            if results.spectrum and not (overlay := folder / "spectrum_modes.csv").exists() and simulation._run_file:
                 table = modes_behind_spectrum(simulation.model, simulation._run_file.modes, results.spectrum["q"])
                 if table is not None:
-                    write_table(folder / "modes.csv", table)
+                    write_table(overlay, table)
             torchepld.plot(folder)
         _print_summary(results)
-        print(f"Reached step {results.step} after {duration(time.monotonic() - began)}. Tables and figures are in {folder}")
+        took = duration(time.monotonic() - began)
+        print(f"Reached step {results.step} after {took}. Tables and figures are in {folder}")
     return 0
 
 
@@ -95,7 +96,8 @@ def modes(arguments: Namespace, began: float) -> int:
         write_table(folder / "modes.csv", table)
         torchepld.plot(folder)
     _print_table(table)
-    print(f"The state is {'stable at every q asked for' if table['stable'].all() else 'unstable'}. The modes are in {folder}")
+    verdict = "stable at every q asked for" if table["stable"].all() else "unstable"
+    print(f"The state is {verdict}. The modes are in {folder}")
     return 0
 
 
@@ -104,7 +106,11 @@ def validate(arguments: Namespace, began: float) -> int:
 
     found = read_run_file(*_prepare(arguments))
     with claim(_folder(arguments)) as folder:
-        reports = {"validation": torchepld.validate(found.model, found.run, found.initial, **_options(arguments), progress=True)}
+        reports = {
+            "validation": torchepld.validate(
+                found.model, found.run, found.initial, **_options(arguments), progress=True
+            )
+        }
         if arguments.file is None:
             reports["fokker_planck"] = torchepld.validate_fokker_planck(found.run.seed, **_options(arguments))
         _note_input(folder, found)
@@ -112,10 +118,12 @@ def validate(arguments: Namespace, began: float) -> int:
             write_report(folder, name, report)
             _print_table(report.table)
         torchepld.plot(folder)
-    if passed := all(report.passed for report in reports.values()):
-        print(f"Passed: every check that applies agrees with Boltzmann. The figures are in {folder}")
+    passed = all(report.passed for report in reports.values())
+    if passed:
+        print("Passed: every check that applies agrees with Boltzmann.")
     else:
-        print(f"FAILED: the run does not sample Boltzmann. Raise run.thermalize, or lower run.dt. The figures are in {folder}")
+        print("FAILED: the run does not sample Boltzmann. Raise run.thermalize, or lower run.dt.")
+    print(f"Tables and figures are in {folder}")
     return 0 if passed else 1
 
 
@@ -129,7 +137,9 @@ def show(arguments: Namespace, began: float) -> int:
             raise InputError("--source", f"this model has no kernel: {reason}. It runs on the torch engine.") from None
         print((cpu_source if arguments.source == "cpu" else cuda_source)(code))
     else:
-        simulation = Simulation(found.model, found.run, found.initial, found.record, found.spectrum, **_options(arguments))
+        simulation = Simulation(
+            found.model, found.run, found.initial, found.record, found.spectrum, **_options(arguments)
+        )
         print(found.text.rstrip(), simulation.describe(), sep="\n\n")
     return 0
 

@@ -111,7 +111,7 @@ def evaluate_operators(formula: Formula, names: Mapping[str, np.ndarray], levels
             variables[name + suffix] = Quantity(embed(matrix)) if name + suffix in formula.names else None
     result = formula.walk(variables, FUNCTIONS)
     matrices = result.like(Quantity(np.eye(levels**sites))).reshape(-1, levels**sites, levels**sites)
-    if not np.isfinite(matrices).all():
+    if not (np.abs(matrices) < 1e150).all():
         raise formula.error("the result is not finite. Check for a division by zero or an overflow.")
     if not all(map(is_hermitian, matrices)):
         raise formula.error("the operator is not Hermitian. Add its conjugate, as in Sx*Sy + Sy*Sx.")

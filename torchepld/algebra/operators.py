@@ -83,9 +83,14 @@ def expand_pair(operator: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return chop((dual @ by_site @ dual.T).real) / np.outer(norms, norms)
 
 
+def real_matrix(matrix: np.ndarray) -> np.ndarray:
+    """(2N, 2N): `matrix` as it acts on y = (Re c, Im c)."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
 def real_form(matrix: np.ndarray) -> np.ndarray:
-    """The upper triangular (2N, 2N) matrix R with c* matrix c = y R y, for y = (Re c, Im c)."""
-    full = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    """The upper triangular (2N, 2N) matrix R with c* matrix c = y R y."""
+    full = real_matrix(matrix)
     return np.triu(full) + np.triu(full, 1)
 
 

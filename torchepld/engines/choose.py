@@ -26,8 +26,12 @@ def choose_device(name: str | torch.device, local_rank: int = 0) -> torch.device
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():
-        why = "no GPU or driver is visible" if torch.version.cuda else f"torch {torch.__version__} is built without CUDA"
-        raise InputError("--device", f"cuda is not available: {why}. Use --device cpu, or a CUDA build of torch on a GPU.")
+        why = (
+            "no GPU or driver is visible" if torch.version.cuda else f"torch {torch.__version__} is built without CUDA"
+        )
+        raise InputError(
+            "--device", f"cuda is not available: {why}. Use --device cpu, or a CUDA build of torch on a GPU."
+        )
     index = int(match[1]) if match[1] else (torch.cuda.current_device() + local_rank) % torch.cuda.device_count()
     if index >= torch.cuda.device_count():
         raise InputError("--device", f"there is no {name}. Choose from cuda:0 to cuda:{torch.cuda.device_count() - 1}.")

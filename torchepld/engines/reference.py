@@ -52,8 +52,7 @@ class ColouredNoise:
     """Steps one of the bath's filters; `model.bath` explains them."""
 
     def __init__(self, part: Filter, dt: float) -> None:
-        self.part, self.gain, self.kick = part, part.white_gain(dt), part.kick(dt)
-        self.growth = [part.growth(pole, dt) for pole in part.poles]
+        self.part, (self.gain, self.kick, self.growth) = part, part.coefficients(dt)
         self.coefficients = [part.scale, self.gain, self.kick, *(c for pair in self.growth for c in pair)]
 
     def step(self, white: Tensor, states: Tensor, values: Values) -> tuple[Tensor, Tensor]:
@@ -147,7 +146,9 @@ class TorchEngine(Engine):
 
     def rate(self, y: Tensor, values: Values, time: float, kicks: Kicks) -> Tensor:
         """dy/dt in amplitudes."""
-        electrons, phonons = self.hamiltonian.split(self.hamiltonian.gradient(y, values, time) / 2)  # dH/dc* = h c, and dH/da*
+        electrons, phonons = self.hamiltonian.split(
+            self.hamiltonian.gradient(y, values, time) / 2
+        )  # dH/dc* = h c, and dH/da*
         real, imag = electrons.chunk(2)
         velocity = torch.cat([imag, -real])
         if self.frictions:

@@ -41,7 +41,13 @@ def series_figure(results: Results) -> Figure:
         axis.legend(frameon=False, ncols=2)
     if len(points) > 1:
         lines = axes[0, 0].lines[:: len(groups[0])]
-        figure.legend(lines, [point_label(about["swept"], point) for point in points], loc="center right", frameon=False, fontsize=8)
+        figure.legend(
+            lines,
+            [point_label(about["swept"], point) for point in points],
+            loc="center right",
+            frameon=False,
+            fontsize=8,
+        )
     _step_axis(axes[-1, 0], steps)
     return figure
 

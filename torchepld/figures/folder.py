@@ -21,11 +21,13 @@ REPORTS = ("validation", "fokker_planck")
 
 
 def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figure]:
-    """The matplotlib figures of what a run measured, by name. A table of `modes` at its q is drawn over the spectrum."""
+    """The matplotlib figures of a run, by name. A table of `modes` at the spectrum's q is drawn over it."""
     found = {}
     if len(results.series):
         found["series"] = series_figure(results)
-    if len(results.thermodynamics) > 1 or (len(results.thermodynamics) and results.thermodynamics["temperature"][0] > 0):
+    if len(results.thermodynamics) > 1 or (
+        len(results.thermodynamics) and results.thermodynamics["temperature"][0] > 0
+    ):
         found["thermodynamics"] = thermodynamics_figure(results)
     if results.snapshots:
         found["snapshots"] = site_figure(results)
@@ -53,11 +55,15 @@ def _read_report(folder: Path, name: str) -> Report:
 def plot(folder: str | Path) -> list[Path]:
     """Draw a PNG of everything in a run folder, also of an unfinished run, and return their paths."""
     folder = Path(folder)
-    modes = pd.read_csv(folder / "modes.csv") if (folder / "modes.csv").is_file() else None
-    found = draw(load(folder), modes) if has_checkpoint(folder) else {}
+    modes, overlay = (
+        pd.read_csv(path) if path.is_file() else None for path in (folder / "modes.csv", folder / "spectrum_modes.csv")
+    )
+    found = draw(load(folder), overlay) if has_checkpoint(folder) else {}
     if modes is not None:
         found["modes"] = modes_figure(modes)
-    found |= {name: validation_figure(_read_report(folder, name)) for name in REPORTS if (folder / f"{name}.json").is_file()}
+    found |= {
+        name: validation_figure(_read_report(folder, name)) for name in REPORTS if (folder / f"{name}.json").is_file()
+    }
     if not found and not has_checkpoint(folder):
         raise InputError(str(folder), "there is nothing to plot here. Give the folder of a run.")
     return [save(figure, folder / f"{name}.png") for name, figure in found.items()]

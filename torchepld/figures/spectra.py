@@ -63,13 +63,23 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
                 norm = PowerNorm(0.5, 0, max(np.quantile(intensity[points], 0.998), 1e-300))
                 image = axis.pcolormesh(x, omega, intensity[point].T, cmap="magma", norm=norm, rasterized=True)
                 axis.set(ylabel=r"$\omega$", ylim=(0, omega[-1]))
-                if len(bands) == len(intensity) and np.array_equal((visited := _visited(bands[point][1]))[0].round(9), q.round(9)):
+                if len(bands) == len(intensity) and np.array_equal(
+                    (visited := _visited(bands[point][1]))[0].round(9), q.round(9)
+                ):
                     rows = bands[point][1]
                     seen = ~(rows.get(f"weight_{channel}", rows["omega"] + 1) < 0.01).to_numpy()
                     axis.plot(x[visited[1]][seen], rows["omega"][seen], ".", color="cyan", markersize=1)
                 axis.label_outer()
             label = point_label(about["swept"], point)
-            axis.text(0.03, 0.96, label, transform=axis.transAxes, va="top", fontsize=9, color="white" if len(q) > 7 else "black")
+            axis.text(
+                0.03,
+                0.96,
+                label,
+                transform=axis.transAxes,
+                va="top",
+                fontsize=9,
+                color="white" if len(q) > 7 else "black",
+            )
         if len(q) > 7:
             figure.colorbar(image, ax=list(column), location="bottom", aspect=30, pad=0.01)
     if len(q) <= 7:
@@ -86,7 +96,9 @@ def modes_figure(modes: pd.DataFrame) -> Figure:
         q, number = _visited(rows)
         x, total = _abscissa(axis, q)[number], rows.filter(like="weight_").sum(axis=1)
         share = (rows.get("weight_a", 0) / total.where(total > 1e-9)).fillna(0)
-        axis.vlines(x, rows["omega"] - rows["width"], rows["omega"] + rows["width"], color="0.8", linewidth=1.5, zorder=0)
+        axis.vlines(
+            x, rows["omega"] - rows["width"], rows["omega"] + rows["width"], color="0.8", linewidth=1.5, zorder=0
+        )
         dots = axis.scatter(x, rows["omega"], c=share, s=np.where(total > 1e-9, 6, 1), cmap="viridis", vmin=0, vmax=1)
         axis.set_title(label + ("" if rows["stable"].all() else " (unstable)"), fontsize=10)
     axes[0, 0].set(ylabel=r"$\omega$", ylim=(0, None))

@@ -25,7 +25,9 @@ LABELS = {
 MOST_CURVES = 8
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), layout: Any = "constrained", **options: Any) -> tuple[Figure, np.ndarray]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), layout: Any = "constrained", **options: Any
+) -> tuple[Figure, np.ndarray]:
     """A figure and its (rows, columns) axes, each of `size` inches."""
     figure = Figure(figsize=(max(5.0, size[0] * columns), size[1] * rows + 0.6), layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
@@ -38,7 +40,9 @@ def stack(rows: int, height: float, legend_room: bool = False) -> tuple[Figure, 
     """A column of panels over one x axis. Fixed margins draw three times as fast as fitted ones."""
     figure, axes = panels(rows, 1, (8.5 if legend_room else 6.5, height), layout=None, sharex=True)
     inch = 1 / figure.get_figheight()
-    figure.subplots_adjust(left=0.13, right=0.76 if legend_room else 0.97, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08)
+    figure.subplots_adjust(
+        left=0.13, right=0.76 if legend_room else 0.97, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08
+    )
     return figure, axes
 
 

@@ -43,10 +43,28 @@ def thermodynamics_figure(results: Results) -> Figure:
         exact = _exact_curve(results, rows) if against_temperature else None
         for axis, name in zip(axes.flat, names):
             drawn = exact is not None and name in exact
-            style = {"marker": "o", "markersize": 3.5, "linestyle": "" if drawn else ":", "color": shade, "linewidth": 1}
-            axis.errorbar(x[rows.index], rows[name], rows[f"{name}_err"], label=point_label(others, rows.index[0]) or "epLD", **style)
+            style = {
+                "marker": "o",
+                "markersize": 3.5,
+                "linestyle": "" if drawn else ":",
+                "color": shade,
+                "linewidth": 1,
+            }
+            axis.errorbar(
+                x[rows.index],
+                rows[name],
+                rows[f"{name}_err"],
+                label=point_label(others, rows.index[0]) or "epLD",
+                **style,
+            )
             if exact is not None and drawn:
-                axis.plot(exact["temperature"], exact[name], color=shade, linewidth=1, label="exact" if rows is families[0] else None)
+                axis.plot(
+                    exact["temperature"],
+                    exact[name],
+                    color=shade,
+                    linewidth=1,
+                    label="exact" if rows is families[0] else None,
+                )
             axis.set_ylabel(LABELS[name])
     for axis in axes[-1]:
         axis.set_xlabel("$T$" if against_temperature else varied)

@@ -21,7 +21,9 @@ def validation_figure(report: Report) -> Figure:
         tested = np.isfinite(p_value)
         colour = "C3" if tested and not table["passed"][row] else "C0"
         top.plot(curve.x, curve.expected, color="black", linewidth=1, label="expected")
-        top.errorbar(curve.x, curve.measured, curve.error, fmt="o", markersize=2.5, color=colour, linewidth=1, label="run")
+        top.errorbar(
+            curve.x, curve.measured, curve.error, fmt="o", markersize=2.5, color=colour, linewidth=1, label="run"
+        )
         verdict = f"p = {p_value:.2g}" if tested else "not yet stationary"
         top.set_title(f"{table['check'][row]}\n" + ", ".join(filter(None, (curve.title, verdict))), fontsize=8)
         top.set_ylabel(curve.quantity, fontsize=8)

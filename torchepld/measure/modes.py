@@ -51,7 +51,10 @@ class Linearisation:
         self.live = np.zeros((tensors.modes, self.sites), bool)
         self.loss = np.zeros(self.live.shape)
         for modes, local in zip(tensors.phonons, self.local):
-            self.live[modes.slots], self.loss[modes.slots] = local * self._at_sites(modes.live), self._at_sites(modes.loss)
+            self.live[modes.slots], self.loss[modes.slots] = (
+                local * self._at_sites(modes.live),
+                self._at_sites(modes.loss),
+            )
 
     def _at_sites(self, coefficient: Coefficient) -> np.ndarray:
         return np.broadcast_to(self.values[coefficient][0].numpy(), self.sites)
@@ -64,12 +67,16 @@ class Linearisation:
         c, tangents = (torch.cat([part.real, part.imag], -1) for part in (self.c, self.tangents))
 
         def energy(x: Tensor) -> Tensor:
-            moved = c + torch.einsum("rsp,spn->rsn", x[: copies * self.electrons].view(copies, self.sites, -1), tangents)
+            moved = c + torch.einsum(
+                "rsp,spn->rsn", x[: copies * self.electrons].view(copies, self.sites, -1), tangents
+            )
             far = hamiltonian.moments((moved / moved.square().sum(-1, keepdim=True).sqrt()).flatten(0, 1).T[:, None])
             shifts = x[copies * self.electrons :].view(count, 1, self.sites, 2)
             phonons = [
                 (real + shift[..., 0], imag + shift[..., 1]) if local else (real, imag)
-                for (real, imag), local, shift in zip(rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.tensors.phonons))
+                for (real, imag), local, shift in zip(
+                    rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.tensors.phonons)
+                )
             ]
             return hamiltonian.coupled(phonons, far[..., : self.sites], self.values, far).sum()
 
@@ -92,7 +99,10 @@ class Linearisation:
         phases = np.exp(2j * np.pi * self.images @ q)[:, None]
         kept = np.eye(2 * self.live.size)[:, (2 * live[:, None] + [0, 1]).ravel()]
         bloch = block_diag(np.kron(phases, np.eye(electrons)), kept)
-        hessians, shapes = [bloch.conj().T @ self.hessian @ bloch], [np.zeros((self.live.size, electrons)), kept[::2] + 1j * kept[1::2]]
+        hessians, shapes = (
+            [bloch.conj().T @ self.hessian @ bloch],
+            [np.zeros((self.live.size, electrons)), kept[::2] + 1j * kept[1::2]],
+        )
         form = block_diag(*symplectic_form(self.tangents).numpy())
         for term in self.tensors.friction:
             slopes = self._rows(term.operators)
@@ -127,12 +137,16 @@ class Linearisation:
             where = phonon_positions(self.tensors) if matrices is None else lattice.basis[None]
             positions = (cell_coordinates(lattice)[:, None] + where[:, None]).reshape(len(where), self.sites, -1)
             field = phonons @ vectors if matrices is None else self._slopes(matrices) @ vectors[: self.electrons]
-            weights.append((np.abs((np.exp(-2j * np.pi * positions @ q)[..., None] * field).sum(1)) ** 2).sum(0) / self.sites)
+            weights.append(
+                (np.abs((np.exp(-2j * np.pi * positions @ q)[..., None] * field).sum(1)) ** 2).sum(0) / self.sites
+            )
         stable = curvatures[0] >= -1e-7 * np.abs(curvatures).max()
         return Branches(frequencies, np.transpose(weights), bool(stable))
 
 
-def _positive(frequencies: np.ndarray, vectors: np.ndarray, quanta: np.ndarray, zero: float) -> tuple[np.ndarray, np.ndarray]:
+def _positive(
+    frequencies: np.ndarray, vectors: np.ndarray, quanta: np.ndarray, zero: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The modes with omega >= 0, each scaled to one quantum, or NaN where it holds none.
 
     Every mode has a twin at -omega and -q. Of the modes at W = 0, which are their own twins, half are kept.

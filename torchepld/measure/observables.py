@@ -13,7 +13,17 @@ from ..model.site import groups, operator_list
 from .wavevectors import Transform, allowed, named_operators, power, read_channels
 
 BASIC = ("energy", "total_energy", "magnetization")
-RESERVED = (*BASIC, "member", "step", "time", "temperature", "specific_heat", "susceptibility", "dE_dT", "effective_samples")
+RESERVED = (
+    *BASIC,
+    "member",
+    "step",
+    "time",
+    "temperature",
+    "specific_heat",
+    "susceptibility",
+    "dE_dT",
+    "effective_samples",
+)
 
 
 class Observables:
@@ -32,13 +42,20 @@ class Observables:
         self.own_names, self.own = list(own), Moments(own.values(), *place) if own else None
         self.transform, self.factor_names = None, []
         if record.q is not None:
-            q, channels = allowed(tensors.lattice, record.q, "record.q"), read_channels(tensors, record.channels, "record.channels")
+            q, channels = (
+                allowed(tensors.lattice, record.q, "record.q"),
+                read_channels(tensors, record.channels, "record.channels"),
+            )
             self.transform = Transform(tensors, channels, q, *place)
             self.factor_names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
         spin = "S" in self.groups
         norms = ["dipole_norm"] * spin + ["quadrupole_norm"] * ("Q" in self.groups)
         norms += ["phonon_re_norm", "phonon_im_norm"] * bool(tensors.modes)
-        renamed = [name for name in own if name in DIPOLES and not np.array_equal(own[name], tensors.site.operators.get(name, own[name]))]
+        renamed = [
+            name
+            for name in own
+            if name in DIPOLES and not np.array_equal(own[name], tensors.site.operators.get(name, own[name]))
+        ]
         for name in own:
             if name in (*RESERVED, *norms, *self.factor_names, *renamed) or name.endswith("_err"):
                 raise InputError("record.operators", f"the name {name!r} is taken by another column. Choose another.")
@@ -60,7 +77,9 @@ class Observables:
         lattice_part = add_up(hamiltonian.phonon_energies(phonons, moments, values), moments)
         del moments
         found = {"energy": energy / sites}
-        found["total_energy"] = (energy + lattice_part + sum(hamiltonian.extra_energies(y[:, 0], float(times[0])))) / sites
+        found["total_energy"] = (
+            energy + lattice_part + sum(hamiltonian.extra_energies(y[:, 0], float(times[0])))
+        ) / sites
         found["temperature"] = _mean(values[self.tensors.temperature]).expand_as(energy)
         if "S" in self.groups:
             dipoles = self.groups["S"](amplitudes)
@@ -71,7 +90,9 @@ class Observables:
         if "quadrupole_norm" in names:
             found["quadrupole_norm"] = _mean(norm_first(self.groups["Q"](amplitudes)))
         if "phonon_re_norm" in names:
-            found["phonon_re_norm"], found["phonon_im_norm"] = (_mean(norm_first(a)) for a in y[len(amplitudes) :].chunk(2))
+            found["phonon_re_norm"], found["phonon_im_norm"] = (
+                _mean(norm_first(a)) for a in y[len(amplitudes) :].chunk(2)
+            )
         if self.own:
             found |= zip(self.own_names, _mean(self.own(amplitudes)))
         if self.transform:

@@ -45,7 +45,9 @@ class SpectrumRecorder(Recorder):
         self.buffer: Tensor | None = None  # (members, components, q, length)
         self.blocks, self.filled = Blocks(np.zeros((members, 2, 0))), 0
         if run.steps < (needed := (self.length - 1) * self.every):
-            warn(f"spectrum.resolution = {spectrum.resolution:g} needs run.steps >= {needed}; there is no spectrum until then.")
+            warn(
+                f"spectrum.resolution = {spectrum.resolution:g} needs run.steps >= {needed}; there is no spectrum until then."
+            )
 
     def _plan(self, every: int) -> None:
         self.every, interval, sigma = every, every * self.run.dt, self.spectrum.resolution
@@ -102,7 +104,10 @@ class SpectrumRecorder(Recorder):
                     torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
                     squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
                     density = squares[..., 0] + squares[..., 1]
-                    out[:, : self.reach], out[:, self.reach : -2] = density[:, -self.reach :], density[:, : self.reach + 1]
+                    out[:, : self.reach], out[:, self.reach : -2] = (
+                        density[:, -self.reach :],
+                        density[:, : self.reach + 1],
+                    )
                     out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
         found[..., :-2] /= self.padded * self.spacing
         found[..., -1] = found[..., -1] / self.padded + found[..., -2]
@@ -113,12 +118,17 @@ class SpectrumRecorder(Recorder):
         facts |= {"q": self.q.tolist(), "channels": list(self.channels), "factor": self.spectrum.factor}
         if self.buffer is None:
             return Stored({}, facts)
-        return Stored({"buffer": self.buffer[..., : self.filled].cpu().numpy().copy(), "sums": self.blocks.sums.copy()}, facts)
+        return Stored(
+            {"buffer": self.buffer[..., : self.filled].cpu().numpy().copy(), "sums": self.blocks.sums.copy()}, facts
+        )
 
     def restore(self, stored: Stored) -> None:
         self._plan(stored.facts["every"])
         if stored.arrays:
-            self.filled, self.blocks = stored.facts["filled"], Blocks(stored.arrays["sums"].copy(), stored.facts["count"])
+            self.filled, self.blocks = (
+                stored.facts["filled"],
+                Blocks(stored.arrays["sums"].copy(), stored.facts["count"]),
+            )
             self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
             self.buffer[..., : self.filled] = torch.from_numpy(stored.arrays["buffer"])
 

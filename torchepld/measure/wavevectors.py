@@ -27,7 +27,9 @@ def allowed(lattice: Lattice, value: Any, key: str) -> np.ndarray:
     nearest = np.where(lattice.periodic, np.round(q * lattice.size) / lattice.size, q)
     for wanted, near in zip(q, nearest):
         if np.abs(wanted - near).max() > ON_GRID:
-            shown = ", ".join(f'"{round(x * n)}/{n}"' if p else f"{x:g}" for x, n, p in zip(near, lattice.size, lattice.periodic))
+            shown = ", ".join(
+                f'"{round(x * n)}/{n}"' if p else f"{x:g}" for x, n, p in zip(near, lattice.size, lattice.periodic)
+            )
             raise InputError(
                 key,
                 f"q = {wanted.tolist()} is not allowed on a periodic lattice of size {list(lattice.size)}. "
@@ -50,7 +52,9 @@ def _join(corners: np.ndarray, counts: list[int]) -> np.ndarray:
 def allowed_path(lattice: Lattice, value: Any, key: str) -> np.ndarray:
     """(n, d): every allowed wave vector on the straight lines through the corners."""
     corners = _corners(allowed(lattice, value, key), key)
-    return _join(corners, [max(1, math.gcd(*leg)) for leg in np.round(np.diff(corners, axis=0) * lattice.size).astype(int)])
+    return _join(
+        corners, [max(1, math.gcd(*leg)) for leg in np.round(np.diff(corners, axis=0) * lattice.size).astype(int)]
+    )
 
 
 def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> np.ndarray:
@@ -90,14 +94,16 @@ def read_channels(tensors: Tensors, value: Any, key: str) -> dict[str, np.ndarra
         value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(tensors.modes)
     channels: dict[str, np.ndarray | None] = {}
     for name, operator in named_operators(value, key).items():
-        if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(("_err", "_elastic", "_static")):
+        if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(
+            ("_err", "_elastic", "_static")
+        ):
             raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
         phonons = isinstance(operator, str) and operator == PHONONS and PHONONS not in site.operators
         if phonons and not tensors.modes:
             raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
         channels[name] = None if phonons else operator_list(site, operator, key)
     if not channels:
-        raise InputError(key, "the list is empty. Name a channel, such as \"S\".")
+        raise InputError(key, 'the list is empty. Name a channel, such as "S".')
     return channels
 
 
@@ -115,10 +121,17 @@ class Transform:
     """The components of some channels at the wave vectors `q`. `sizes` says how many each channel has."""
 
     def __init__(
-        self, tensors: Tensors, channels: dict[str, np.ndarray | None], q: np.ndarray, device: torch.device, dtype: torch.dtype
+        self,
+        tensors: Tensors,
+        channels: dict[str, np.ndarray | None],
+        q: np.ndarray,
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         self.tensors, self.lattice, self.q, self.dtype = tensors, tensors.lattice, q, dtype
-        self.moments = [None if matrices is None else Moments(matrices, device, dtype) for matrices in channels.values()]
+        self.moments = [
+            None if matrices is None else Moments(matrices, device, dtype) for matrices in channels.values()
+        ]
         self.sizes = [tensors.modes if matrices is None else len(matrices) for matrices in channels.values()]
         grid = q * self.lattice.size
         self.index = None
@@ -127,7 +140,9 @@ class Transform:
             self.index = torch.tensor(index, device=device)
         # (components | 1, 1, 1, q, sublattices)
         angles = [-2 * np.pi * q @ where.mT for where in (self.lattice.basis[None], phonon_positions(tensors))]
-        self.phases = [torch.tensor(np.exp(1j * angle)[:, None, None], device=device).to(dtype.to_complex()) for angle in angles]
+        self.phases = [
+            torch.tensor(np.exp(1j * angle)[:, None, None], device=device).to(dtype.to_complex()) for angle in angles
+        ]
 
     def __call__(self, y: Tensor) -> list[Tensor]:
         """From (params, frames, members, sites) to each channel's complex (components, frames, members, q)."""

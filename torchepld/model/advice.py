@@ -35,7 +35,9 @@ def fastest_frequency(tensors: Tensors, run: Run) -> float:
     temperature = largest(tensors.temperature)
     for modes in tensors.phonons:
         forms = modes.forms if isinstance(modes, LocalModes) else []
-        widths = [spread(tensors.operators[x]) for x in modes.operators] + [2 * spread(tensors.pair_matrix(f)) for f in forms]
+        widths = [spread(tensors.operators[x]) for x in modes.operators] + [
+            2 * spread(tensors.pair_matrix(f)) for f in forms
+        ]
         g = Coefficient(modes.strength, isinstance(modes, FormulaModes) and modes.coupling.timed)
         binding = largest(Coefficient.derive(lambda g, softness: g * g * softness, g, modes.softness))
         # The field 2 g Re a, from the displacement at rest and from the thermal one.

@@ -32,15 +32,13 @@ class Filter:
     poles: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     residues: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
 
-    def white_gain(self, dt: float) -> Coefficient:
-        """What multiplies a unit normal that goes straight through."""
-        return Coefficient.derive(lambda scale: self.direct * (scale / dt).sqrt(), self.scale)
+    def coefficients(self, dt: float) -> tuple[Coefficient, Coefficient, list[tuple[Coefficient, Coefficient]]]:
+        """The factor on a normal that goes straight through, what one adds to a state in half a step, and the growths."""
+        gain = Coefficient.derive(lambda scale: self.direct * (scale / dt).sqrt(), self.scale)
+        kick = Coefficient.derive(lambda scale: (scale * dt).sqrt() / 2, self.scale)
+        return gain, kick, [self._growth(pole, dt) for pole in self.poles]
 
-    def kick(self, dt: float) -> Coefficient:
-        """What a unit normal adds to each state in half a step."""
-        return Coefficient.derive(lambda scale: (scale * dt).sqrt() / 2, self.scale)
-
-    def growth(self, pole: complex, dt: float) -> tuple[Coefficient, Coefficient]:
+    def _growth(self, pole: complex, dt: float) -> tuple[Coefficient, Coefficient]:
         """The real and imaginary parts of q / (1 - q), q = pole scale dt / 2: a state's change in half a step."""
 
         def parts(scale: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

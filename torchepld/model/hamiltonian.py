@@ -86,7 +86,9 @@ class Hamiltonian:
         for coefficient in (*self.coefficients, *more):
             if coefficient not in self._static:
                 table = coefficient.table(times, self.members)
-                found[coefficient] = table.to(self.device, self.dtype.to_complex() if table.is_complex() else self.dtype)
+                found[coefficient] = table.to(
+                    self.device, self.dtype.to_complex() if table.is_complex() else self.dtype
+                )
                 if not coefficient.timed:
                     self._static[coefficient] = found[coefficient][0]
         return found | self._static
@@ -134,7 +136,9 @@ class Hamiltonian:
         energies = []
         for modes, source in zip(self.tensors.phonons, self.sources):
             real, imag = source(moments, moments, values)
-            energies.append(-values[modes.softness] * sum_first(real * real if imag is None else real * real + imag * imag))
+            energies.append(
+                -values[modes.softness] * sum_first(real * real if imag is None else real * real + imag * imag)
+            )
         return energies
 
     def rest(self, moments: Tensor, values: Values) -> list[Complex]:
@@ -152,7 +156,9 @@ class Hamiltonian:
 
     def coupled(self, phonons: list[Complex], moments: Tensor, values: Values, far: Tensor | None = None) -> Tensor:
         """(...,): electrons, phonons and their coupling."""
-        return self.electronic(moments, values, far) + add_up(self.phonon_energies(phonons, moments, values, far), moments)
+        return self.electronic(moments, values, far) + add_up(
+            self.phonon_energies(phonons, moments, values, far), moments
+        )
 
     def effective(self, amplitudes: Tensor, values: Values) -> Tensor:
         """(...,): the energy whose Boltzmann weight the electrons alone follow."""

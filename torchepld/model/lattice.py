@@ -162,11 +162,16 @@ def find_links(lattice: Lattice, key: str, shell: Any, offsets: Any, sublattices
     if ends is not None and len(ends) != 2:
         raise InputError(f"{key}.sublattices", "a bond joins two sublattices. Give both, as in [0, 0].")
     if shell is not None:
-        return _shell(lattice, inputs.whole(shell, f"{key}.shell", 1, MAX_SHELL), ends)
+        links = _shell(lattice, inputs.whole(shell, f"{key}.shell", 1, MAX_SHELL))
+        if ends is not None:
+            links = [link.reverse() if ends[0] > ends[1] else link for link in links if sorted(ends) == list(link[:2])]
+        if not links:
+            raise InputError(f"{key}.sublattices", f"no bond of shell {shell} joins {ends}. Check the shell.")
+        return links
     if ends is None and len(lattice.basis) > 1:
         raise InputError(f"{key}.sublattices", "the cell has several sites. Say which two the offsets join, as [0, 1].")
     key, (source, target) = f"{key}.offsets", ends or (0, 0)
-    links: list[Link] = []
+    links = []
     for row in inputs.rows(offsets, key, lattice.dimensions):
         if (row != row.round()).any() or np.abs(row).max() > MAX_SITES:
             raise InputError(key, f"{row.tolist()} is not a whole number of cells. Use sublattices within a cell.")
@@ -180,9 +185,9 @@ def find_links(lattice: Lattice, key: str, shell: Any, offsets: Any, sublattices
     return links
 
 
-def _shell(lattice: Lattice, shell: int, ends: list[int] | None) -> list[Link]:
+def _shell(lattice: Lattice, shell: int) -> list[Link]:
     """Links point from the lower sublattice to the higher, and within one to the offset that starts positive."""
-    pairs = [ends] if ends else list(itertools.combinations_with_replacement(range(len(lattice.basis)), 2))
+    pairs = list(itertools.combinations_with_replacement(range(len(lattice.basis)), 2))
     plane_spacing = 1 / np.linalg.norm(np.linalg.pinv(lattice.vectors), axis=0)
     radius = plane_spacing.min()
     while True:
@@ -190,7 +195,8 @@ def _shell(lattice: Lattice, shell: int, ends: list[int] | None) -> list[Link]:
         offsets = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
         found = []
         for source, target in pairs:
-            lengths = np.linalg.norm((offsets + lattice.basis[target] - lattice.basis[source]) @ lattice.vectors, axis=1)
+            apart = offsets + lattice.basis[target] - lattice.basis[source]
+            lengths = np.linalg.norm(apart @ lattice.vectors, axis=1)
             for length, offset in zip(lengths[lengths <= radius], offsets[lengths <= radius].tolist()):
                 if source != target or offset > [0] * lattice.dimensions:
                     found.append((length, Link(source, target, tuple(offset))))

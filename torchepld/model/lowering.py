@@ -42,7 +42,9 @@ def keyed_terms(model: terms.Model) -> dict[str, terms.Term]:
     keyed, counts = {}, Counter[str]()
     for term in model.terms:
         if type(term) not in terms.SECTIONS:
-            raise InputError("terms", f"{term!r} is no term. Use {', '.join(kind.__name__ for kind in terms.SECTIONS)}.")
+            raise InputError(
+                "terms", f"{term!r} is no term. Use {', '.join(kind.__name__ for kind in terms.SECTIONS)}."
+            )
         section = terms.SECTIONS[type(term)]
         keyed[f"{section}[{counts[section]}]"] = term
         counts[section] += 1
@@ -140,7 +142,9 @@ class _Lowering:
         self.tensors.phonons.append(kind(key=key, lattice=self.lattice, slots=slots, **fields))
 
     def live(self, frequency: Coefficient, present: Coefficient) -> Coefficient:
-        return Coefficient(lambda _, members: (frequency.initial(members) > LOWEST_FREQUENCY) * present.table(_, members))
+        return Coefficient(
+            lambda _, members: (frequency.initial(members) > LOWEST_FREQUENCY) * present.table(_, members)
+        )
 
     def phonon(self, key: str, term: terms.Phonon) -> None:
         formulas = [
@@ -180,7 +184,9 @@ class _Lowering:
         forms = [self.form(matrix) for matrix in self.operators(f"{key}.couples_to", term.couples_to, sites=2)]
         values = self.local_values(key, term, len(pairs.first))
         # A site's first bond goes in one set of modes, its second in the next, and so on.
-        ranks = np.array([sum(other.source == link.source for other in pairs.links[:n]) for n, link in enumerate(pairs.links)])
+        ranks = np.array(
+            [sum(other.source == link.source for other in pairs.links[:n]) for n, link in enumerate(pairs.links)]
+        )
         for rank in range(ranks.max() + 1):
             bond_of_site, chosen = np.full(self.lattice.sites, -1), np.flatnonzero(ranks[pairs.link] == rank)
             bond_of_site[pairs.first[chosen]] = chosen
@@ -203,7 +209,12 @@ class _Lowering:
             w = self.value(f"{key}.frequency", term.frequency, 1, variables=variables, signed=False)
             live = self.live(w, self.mask(where))
             g = self.value(f"{key}.coupling", term.coupling, 1, variables=variables, ignore=live, complex_allowed=True)
-            return g, w, self.value(f"{key}.damping", term.damping, 1, variables=variables, ignore=live, signed=False), live
+            return (
+                g,
+                w,
+                self.value(f"{key}.damping", term.damping, 1, variables=variables, ignore=live, signed=False),
+                live,
+            )
 
         rows = self.rows(f"{key}.couples_to", term.couples_to)
         drive = None if term.drive is None else self.value(f"{key}.drive", term.drive, self.lattice.sites)
@@ -218,7 +229,9 @@ class _Lowering:
     def global_phonons(self, key: str, term: terms.GlobalPhonons) -> None:
         self.array_modes(phonons.GlobalModes, key, term, (), self.lattice.sites)
 
-    def array_modes(self, kind: type[phonons.ArrayModes], key: str, term: Any, lead: tuple[int, ...], width: int) -> None:
+    def array_modes(
+        self, kind: type[phonons.ArrayModes], key: str, term: Any, lead: tuple[int, ...], width: int
+    ) -> None:
         """Split modes (*lead, modes) into sets of `width`, which is as many as one slot holds."""
         rows, axis = self.rows(f"{key}.couples_to", term.couples_to), len(lead)
         coupling = as_tensor(term.coupling, f"{key}.coupling").to(torch.complex128)
@@ -258,6 +271,8 @@ class _Lowering:
         elif tensors.noise == "quantum":
             frequencies = [modes.frequency for modes in tensors.phonons]
             cutoff = Coefficient(
-                lambda _, members: 10 * reduce(torch.maximum, (w.initial(members).amax(1) for w in frequencies)).view(1, -1, 1)
+                lambda _, members: (
+                    10 * reduce(torch.maximum, (w.initial(members).amax(1) for w in frequencies)).view(1, -1, 1)
+                )
             )
             tensors.filters.append(bath.zero_point(cutoff))

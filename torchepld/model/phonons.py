@@ -199,7 +199,9 @@ class ArrayModes(ModeSet):
     def _bloch(self, q: np.ndarray, member: Members, coupling: np.ndarray, shape: np.ndarray) -> Bloch:
         if np.abs(q * self.lattice.size - np.round(q * self.lattice.size)).max() > 1e-9:
             raise InputError(self.key, f"its arrays say nothing about q = {q.tolist()}. Use q that the lattice allows.")
-        w, gamma, live = (_mode_values(part, member, self.lattice) for part in (self.frequency, self.damping, self.live))
+        w, gamma, live = (
+            _mode_values(part, member, self.lattice) for part in (self.frequency, self.damping, self.live)
+        )
         keep = np.flatnonzero(live)
         return Bloch(w[keep], gamma[keep], coupling[keep], shape[keep, None])
 

@@ -24,10 +24,14 @@ class Site:
     """
 
     def __init__(
-        self, spin: float | str | None = None, *, dimension: int | None = None, operators: Mapping[str, Any] | None = None
+        self,
+        spin: float | str | None = None,
+        *,
+        dimension: int | None = None,
+        operators: Mapping[str, Any] | None = None,
     ) -> None:
         if (spin is None) == (dimension is None):
-            raise InputError("site.spin", "give either a spin, such as 1 or \"3/2\", or site.dimension.")
+            raise InputError("site.spin", 'give either a spin, such as 1 or "3/2", or site.dimension.')
         self.spin = None if spin is None else inputs.number(spin, "site.spin")
         if self.spin is not None and 2 * self.spin not in range(1, MAX_LEVELS):
             raise InputError("site.spin", f"{self.spin:g} is no allowed spin. Give a multiple of 1/2 from 1/2 to 15/2.")

@@ -8,7 +8,12 @@ from ..errors import InputError, suggest
 from .text import parse_toml
 
 # Setting one of these drops the others.
-ALTERNATIVES = ({"state", "directions", "amplitudes", "file"}, {"q", "path"}, {"shell", "offsets"}, {"spin", "dimension"})
+ALTERNATIVES = (
+    {"state", "directions", "amplitudes", "file"},
+    {"q", "path"},
+    {"shell", "offsets"},
+    {"spin", "dimension"},
+)
 ALTERNATIVES += ({"kind", "vectors"},)  # type: ignore[assignment]
 
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from ..errors import InputError, suggest
 from ..model import inputs
 from ..model.lattice import Lattice
@@ -16,7 +14,7 @@ from ..model.site import Site
 from ..model.terms import Bath, Bond, Gilbert, Model, Onsite, Phonon
 from .overrides import apply_overrides
 from .tb2j import read_exchange
-from .text import decode, parse_toml, read_bytes
+from .text import decode, parse_toml, read_bytes, write_toml
 
 PRESETS = Path(__file__).parent / "presets"
 TERMS: dict[str, type] = {"bond": Bond, "onsite": Onsite, "phonon": Phonon, "gilbert": Gilbert}
@@ -76,11 +74,7 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
     model = Model(build("lattice"), site, terms, bath=build("bath"), parameters=tables["parameters"])
     protocol = build("run"), build("initial"), build("record"), build("spectrum") if "spectrum" in document else None
     modes = build("modes")
-    if overrides or attachments:
-        try:
-            text = tomli_w.dumps(document)
-        except TypeError as error:
-            raise InputError("overrides", f"{error}. Give values that a run file can hold.") from None
+    text = write_toml(document) if overrides or attachments else text
     return RunFile(path.stem, model, *protocol, modes, text, attachments)
 
 
@@ -113,7 +107,9 @@ def _build(kind: Callable[..., Any], table: Any, section: str) -> Any:
         if key not in known:
             raise InputError(f"{section}.{key}", f"this key is unknown. {_home(key) or suggest(key, known)}")
         if key in VALUES and isinstance(value, list | dict):
-            raise InputError(f"{section}.{key}", "expected a number or a formula. To sweep it, list it under [parameters].")
+            raise InputError(
+                f"{section}.{key}", "expected a number or a formula. To sweep it, list it under [parameters]."
+            )
     for key, parameter in known.items():
         if parameter.default is parameter.empty and key not in table:
             raise InputError(f"{section}.{key}", "it is missing. Add it.")

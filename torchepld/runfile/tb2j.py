@@ -81,7 +81,9 @@ def read_exchange(text: str) -> Exchange:
             raise InputError(KEY, f"{what} is listed twice. Remove one.")
         listed[link] = _coupling(listing[pair.end() : end], pair[6], what)
     if lone := sum(link.reverse() not in listed for link in listed):
-        warn(f"{KEY}: {lone} pairs are listed in one direction only. The other is taken to be alike; is the file whole?")
+        warn(
+            f"{KEY}: {lone} pairs are listed in one direction only. The other is taken to be alike; is the file whole?"
+        )
     couplings = {
         link: coupling + listed.get(link.reverse(), coupling.T).T
         for link, coupling in listed.items()

@@ -1,6 +1,7 @@
-"""From the bytes of a file, as editors and word processors save it, to TOML."""
+"""From the bytes of a file, as editors and word processors save it, to a TOML document, and back to text."""
 
 import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 from ..algebra.formula import TYPOGRAPHY
 from ..errors import InputError
+from ..model import inputs
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,7 +19,9 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 CODE_PAGES = ("cp932", "cp1252")
-PLAIN_SIGNS = TYPOGRAPHY | str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000\uff0d", "\"\"\"''   -", "\u200b\ufeff\x1a")
+PLAIN_SIGNS = TYPOGRAPHY | str.maketrans(
+    "\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000\uff0d", '"""\'\'   -', "\u200b\ufeff\x1a"
+)
 STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|#.*""")
 MOST_BYTES = 2**28
 
@@ -66,8 +70,41 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         lines, place = text.rstrip().split("\n"), re.search(r"at line (\d+)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)
         fault = re.sub(r" \(at .*", "", str(error))
-        message = f"{fault} in {lines[number - 1].strip()[:80]!r}. {_remedy(without_comments(lines[number - 1]), fault)}"
+        message = (
+            f"{fault} in {lines[number - 1].strip()[:80]!r}. {_remedy(without_comments(lines[number - 1]), fault)}"
+        )
         raise InputError(f"{name}, line {number}", message) from None
+
+
+def write_toml(document: dict[str, Any]) -> str:
+    """One line per key, in order. Writers that move nested tables to the end would reorder the sweep's axes."""
+    blocks = []
+    for name, content in document.items():
+        title, tables = (f"[[{name}]]", content) if isinstance(content, list) else (f"[{name}]", [content])
+        blocks += ["\n".join([title, *_assignments(table), ""]) for table in tables]
+    return "\n".join(blocks)
+
+
+def _assignments(table: dict[str, Any]) -> list[str]:
+    return [
+        f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _value(key)} = {_value(value)}"
+        for key, value in table.items()
+    ]
+
+
+def _value(value: Any) -> str:
+    value = inputs.listed(value)
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_assignments(value)) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if not isinstance(value, str | int | float | complex):
+        raise InputError("overrides", f"a run file cannot hold {value!r}. Give a number, a formula or a list.")
+    return (
+        repr(value)
+        if isinstance(value, float)
+        else json.dumps(str(value) if isinstance(value, complex) else value, ensure_ascii=False)
+    )
 
 
 def _remedy(line: str, fault: str) -> str:

@@ -10,6 +10,7 @@ from ..algebra.noise import Stream
 from ..algebra.operators import coherent_state
 from ..errors import InputError
 from ..model import inputs
+from ..model.phonons import FormulaModes
 from ..model.protocol import Initial
 from ..model.site import groups
 from ..model.sweep import Members
@@ -43,8 +44,8 @@ class Start:
         landscape, phonons = Landscape(tensors, members, seed, device), self.initial.phonons
         if self.given is not None:
             rows = members.index if len(self.given) == tensors.sweep.members else members.replicas % len(self.given)
-            y, phonons = torch.tensor(self.given[rows], device=device).permute(2, 0, 1), phonons or "rest"
-            phonons = self.initial.phonons if len(y) == tensors.params else phonons
+            y = torch.tensor(self.given[rows], device=device).permute(2, 0, 1)
+            phonons = phonons or (None if len(y) == tensors.params else "rest")
         elif self.initial.state == "thermal":
             chains = Metropolis(landscape)
             chains.anneal(self.initial.sweeps)
@@ -57,7 +58,11 @@ class Start:
         if phonons == "rest":
             # Not the landscape's detached values: where the phonons rest depends on the parameters.
             hamiltonian = landscape.hamiltonian
-            y = hamiltonian.join(y[:size], hamiltonian.rest(hamiltonian.moments(y[:size]), hamiltonian.values(0)))
+            values = dict(hamiltonian.values(0))
+            if self.initial.state != "ground":  # a drive starts to push at t = 0; only a ground state has yielded to it
+                drives = [modes.drive for modes in tensors.phonons if isinstance(modes, FormulaModes) and modes.drive]
+                values |= {drive: 0 * values[drive] for drive in drives}
+            y = hamiltonian.join(y[:size], hamiltonian.rest(hamiltonian.moments(y[:size]), values))
         elif phonons is not None:
             y = landscape.hamiltonian.join(y[:size], landscape.scatter(Stream.INITIAL_PHONONS, 0))
             y[size:] = y[size:] * RANDOM_PHONON if phonons == "random" else 0
@@ -69,7 +74,9 @@ def _filter_states(landscape: Landscape) -> list[Tensor]:
     states, modes = [], landscape.tensors.modes
     for number, part in enumerate(landscape.tensors.filters):
         if count := len(part.poles):
-            normals = landscape.noise.normal(Stream.INITIAL_FILTER, 2 * modes * count, number)[0].unflatten(0, (count, 2, -1))
+            normals = landscape.noise.normal(Stream.INITIAL_FILTER, 2 * modes * count, number)[0].unflatten(
+                0, (count, 2, -1)
+            )
             for row in part.stationary_root():
                 real = sum(r.real * x - r.imag * y for r, (x, y) in zip(row, normals))
                 imag = sum(r.real * y + r.imag * x for r, (x, y) in zip(row, normals))

@@ -58,7 +58,7 @@ class Landscape:
         found = []
         for modes in self.tensors.phonons:
             size = self.values[modes.live] if thermal is None else (thermal * self.values[modes.softness] / 2).sqrt()
-            real, imag = normals[2 * modes.slots.start : 2 * modes.slots.stop].unflatten(0, (-1, 2)).unbind(1)
+            real, imag = modes.to_modes(*normals.unflatten(0, (-1, 2))[modes.slots.start : modes.slots.stop].unbind(1))
             found.append(modes.to_sites(size * real, size * imag))
         return found
 

@@ -61,7 +61,9 @@ class Metropolis:
         self.sweeps = self.trajectories = self.draws = 0
         self.local = [modes if isinstance(modes, LocalModes) else None for modes in tensors.phonons]
         links = [link for term in tensors.bonds for link in term.pairs.links]
-        colour = torch.tensor(colours(tensors.lattice, links + [k for m in self.local if m for k in m.links]), device=device)
+        colour = torch.tensor(
+            colours(tensors.lattice, links + [k for m in self.local if m for k in m.links]), device=device
+        )
         self.masks = [colour == number for number in range(int(colour.max()) + 1)]
         self.partners = [torch.tensor(m.partner(), device=device) if m and m.links else None for m in self.local]
         self.sites = torch.arange(tensors.lattice.sites, device=device)
@@ -73,7 +75,9 @@ class Metropolis:
             total += energy
         for energy, (_, _, first, second) in zip(hamiltonian.bond_energies(moments, self.values), hamiltonian.bonds):
             total.index_add_(-1, first, energy).index_add_(-1, second, energy * (first != second))
-        for energy, local, partner in zip(hamiltonian.binding_energies(moments, self.values), self.local, self.partners):
+        for energy, local, partner in zip(
+            hamiltonian.binding_energies(moments, self.values), self.local, self.partners
+        ):
             if local:
                 total += energy
             if partner is not None:
@@ -86,7 +90,9 @@ class Metropolis:
         with torch.enable_grad():
             at = moments.detach().requires_grad_()
             energies = self.hamiltonian.phonon_energies(phonons, at, self.values)
-            return torch.autograd.grad(add_up([e for e, local in zip(energies, self.local) if not local], at).sum(), at)[0]
+            return torch.autograd.grad(
+                add_up([e for e, local in zip(energies, self.local) if not local], at).sum(), at
+            )[0]
 
     def _phonons(self, temperature: Tensor) -> list[tuple[Tensor, Tensor]]:
         self.draws += 1
@@ -103,7 +109,9 @@ class Metropolis:
         moments = self.hamiltonian.moments(self.amplitudes)
         energies, batch = self._energy_at_sites(moments), max(1, NOISE_ELEMENTS // self.amplitudes.numel())
         for first in range(0, count, batch):
-            for normals in self.landscape.noise.normal(Stream.METROPOLIS, size + 2, self.sweeps, min(batch, count - first)):
+            for normals in self.landscape.noise.normal(
+                Stream.METROPOLIS, size + 2, self.sweeps, min(batch, count - first)
+            ):
                 proposal = unit(self.amplitudes + self.step * normals[:size])
                 proposed = self.hamiltonian.moments(proposal)
                 allowance = temperature * _exponential(normals[size:])
@@ -125,7 +133,10 @@ class Metropolis:
     def hybrid(self, leaps: int, size: Tensor, temperature: Tensor) -> Tensor:
         """One hybrid Monte Carlo move, which relaxes long waves far sooner than local moves. Returns its chance."""
         self.trajectories += 1
-        c, normals = self.amplitudes, self.landscape.noise.normal(Stream.HYBRID, len(self.amplitudes) + 4, self.trajectories)[0]
+        c, normals = (
+            self.amplitudes,
+            self.landscape.noise.normal(Stream.HYBRID, len(self.amplitudes) + 4, self.trajectories)[0],
+        )
         size = size * (1 - 0.5 * (-_exponential(normals[-4:-2, :, :1])).exp())  # a random length avoids resonances
         p = temperature.sqrt() * normals[:-4]
         p = p - c * sum_first(c * p)

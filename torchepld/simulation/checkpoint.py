@@ -40,7 +40,9 @@ class Checkpoint:
         if len(shares) == 1:
             return shares[0]
         parts = {
-            name: Stored({key: np.concatenate([s.parts[name].arrays[key] for s in shares]) for key in part.arrays}, part.facts)
+            name: Stored(
+                {key: np.concatenate([s.parts[name].arrays[key] for s in shares]) for key in part.arrays}, part.facts
+            )
             for name, part in shares[0].parts.items()
         }
         return Checkpoint(shares[0].header, parts)
@@ -54,7 +56,9 @@ class Store:
         self._newest_is_sound = True
 
     def write(self, checkpoint: Checkpoint) -> None:
-        arrays = {f"{name}.{key}": array for name, part in checkpoint.parts.items() for key, array in part.arrays.items()}
+        arrays = {
+            f"{name}.{key}": array for name, part in checkpoint.parts.items() for key, array in part.arrays.items()
+        }
         header = {"format": FORMAT, **checkpoint.header, "arrays": list(arrays)}
         header["facts"] = {name: part.facts for name, part in checkpoint.parts.items()}
         entries: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
@@ -77,7 +81,9 @@ class Store:
             if path == self.previous and self.newest.exists():
                 warn(f"{self.newest} is damaged. Using the checkpoint before it, of step {checkpoint.step}.")
             return checkpoint
-        raise RunError(f"The checkpoints in {self.folder} are damaged. Restore a copy, or start again in another folder.")
+        raise RunError(
+            f"The checkpoints in {self.folder} are damaged. Restore a copy, or start again in another folder."
+        )
 
 
 def _read(path: Path) -> Checkpoint:
@@ -86,7 +92,9 @@ def _read(path: Path) -> Checkpoint:
             raise ValueError("a checksum does not match")
         header = json.loads(archive["header"].tobytes())
         if (found := header.pop("format")) > FORMAT:
-            raise InputError(str(path), f"it has format {found}, and this release reads up to {FORMAT}. Upgrade torchepld.")
+            raise InputError(
+                str(path), f"it has format {found}, and this release reads up to {FORMAT}. Upgrade torchepld."
+            )
         parts = {name: Stored({}, facts) for name, facts in header.pop("facts").items()}
         for entry in header.pop("arrays"):
             name, key = entry.split(".")

@@ -58,7 +58,9 @@ def duration(seconds: float) -> str:
 
 def _seconds_per_step(job: Job, kind: type[Engine]) -> float:
     members, sites, _ = job.shape
-    trial = dataclasses.replace(job, members=job.tensors.sweep.select(job.members.index[: max(1, TRIAL_SITES // sites)]))
+    trial = dataclasses.replace(
+        job, members=job.tensors.sweep.select(job.members.index[: max(1, TRIAL_SITES // sites)])
+    )
     if job.device.type != "cpu":  # a GPU is not full at that size
         trial = job
     engine, steps = kind(trial), 1
@@ -80,14 +82,20 @@ def describe(model: Model, job: Job, kind: type[Engine], engine: str, memory: fl
         live = np.broadcast_to(modes.live.initial(job.members)[0], lattice.sites)
         counts[modes.key] = counts.get(modes.key, 0) + len(modes.slots) * int(live.sum())
     for key, term in keyed_terms(model).items():
-        given = {name.removeprefix(f"{key}."): value.text for name, value in tensors.given.items() if name.startswith(f"{key}.")}
+        given = {
+            name.removeprefix(f"{key}."): value.text
+            for name, value in tensors.given.items()
+            if name.startswith(f"{key}.")
+        }
         operator = getattr(term, "operator", getattr(term, "couples_to", ""))
         operator = operator if isinstance(operator, str) or isinstance(operator[0], str) else "a matrix"
         if "strength" in given:
             formula = f"({given['strength']}) * ({operator})"
         else:
             law = "friction on O" if "friction" in given else "w |a|^2 + g O (a + a*)" if given else "a Python function"
-            formula = ", ".join([law, *([f"O = {operator}"] * bool(given)), *(f"{name} = {text}" for name, text in given.items())])
+            formula = ", ".join(
+                [law, *([f"O = {operator}"] * bool(given)), *(f"{name} = {text}" for name, text in given.items())]
+            )
         if isinstance(term, Bond | Phonon) and (term.shell is not None or term.offsets is not None):
             links = find_links(lattice, key, term.shell, term.offsets, term.sublattices)
             formula += " on " + ", ".join(f"{link.source}->{link.target}{list(link.offset)}" for link in links)

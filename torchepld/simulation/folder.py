@@ -26,7 +26,9 @@ def claim(path: Path) -> Iterator[Path]:
         path.mkdir(parents=True, exist_ok=True)
         names = {entry.name for entry in path.iterdir()}
         if names and not names & {MARKER, *CHECKPOINTS}:
-            raise InputError("--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder.")
+            raise InputError(
+                "--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder."
+            )
         marker = (path / MARKER).open("ab")
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError("--out", f"{path} cannot be a run folder: {error.strerror}. Choose another.") from None
@@ -36,7 +38,9 @@ def claim(path: Path) -> Iterator[Path]:
         try:
             fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
-            raise InputError("--out", f"another process is using {path}. Wait for it, or choose another folder.") from None
+            raise InputError(
+                "--out", f"another process is using {path}. Wait for it, or choose another folder."
+            ) from None
         except OSError as error:
             warn(f"{path} cannot be locked ({error.strerror}). Make sure that only one run uses it.")
         for leftover in path.glob(f".*{PARTIAL}"):

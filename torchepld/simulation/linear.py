@@ -54,7 +54,9 @@ def _stationary(tensors: Tensors, initial: Initial, seed: int) -> torch.Tensor:
     return minimum.amplitudes
 
 
-def linear_modes(model: Model, modes: Modes | None = None, initial: Initial | None = None, *, seed: int = 0) -> pd.DataFrame:
+def linear_modes(
+    model: Model, modes: Modes | None = None, initial: Initial | None = None, *, seed: int = 0
+) -> pd.DataFrame:
     """The modes W = omega - i width about the minimum below `initial`, or about the best one found if none is given.
 
     The lattice (or `modes.cell`) is the magnetic cell, and q is in the reciprocal units of the lattice vectors.
@@ -63,13 +65,18 @@ def linear_modes(model: Model, modes: Modes | None = None, initial: Initial | No
     modes, initial = modes or Modes(), initial or Initial()
     model = model if modes.cell is None else _with_size(model, modes.cell)
     if model.lattice.sites * 2 * model.site.dimension > MOST_COORDINATES:
-        raise InputError("lattice.size", "it is too large for a magnetic cell. Give the cell itself, here or as modes.cell.")
+        raise InputError(
+            "lattice.size", "it is too large for a magnetic cell. Give the cell itself, here or as modes.cell."
+        )
     tensors = lower(model)
     require_builtin_terms(tensors, "the linear modes")
     for key in tensors.timed_keys():
         if key != "bath.temperature":
             warn(f"{key} depends on time. The modes are those of t = 0.")
-    wave_vectors, channels = _wave_vectors(model.lattice, modes), read_channels(tensors, modes.channels, "modes.channels")
+    wave_vectors, channels = (
+        _wave_vectors(model.lattice, modes),
+        read_channels(tensors, modes.channels, "modes.channels"),
+    )
     amplitudes, blocks, points = _stationary(tensors, initial, seed), [], []
     for point in range(tensors.sweep.points):
         linear = Linearisation(tensors, tensors.sweep.select([point]), amplitudes[:, point])
@@ -80,8 +87,14 @@ def linear_modes(model: Model, modes: Modes | None = None, initial: Initial | No
             points += [point] * len(rows)
         if unstable := [q for q, branches in zip(wave_vectors, found) if not branches.stable]:
             where = f" at {label}" if (label := point_label(tensors.sweep.columns, point)) else ""
-            warn(f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. Try a larger magnetic cell.")
-    names = [f"q{n + 1}" for n in range(model.lattice.dimensions)] + ["omega", "width", *(f"weight_{name}" for name in channels)]
+            warn(
+                f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. Try a larger magnetic cell."
+            )
+    names = [f"q{n + 1}" for n in range(model.lattice.dimensions)] + [
+        "omega",
+        "width",
+        *(f"weight_{name}" for name in channels),
+    ]
     table = pd.DataFrame(np.concatenate(blocks), columns=[*names, "stable"]).astype({"stable": bool})
     return with_parameters(table, tensors.sweep.columns, points)
 
@@ -90,7 +103,9 @@ def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray) -> pd.DataF
     """The modes at `q` of the smallest cell that has a stable ground state, if there is a small one."""
     size = model.lattice.size
     divisors = itertools.product(*([n for n in (1, 2, 3, 4) if length % n == 0] for length in size))
-    cells = [cell for cell in sorted(divisors, key=math.prod) if math.prod(cell) * len(model.lattice.basis) <= SEARCHED_SITES]
+    cells = [
+        cell for cell in sorted(divisors, key=math.prod) if math.prod(cell) * len(model.lattice.basis) <= SEARCHED_SITES
+    ]
     if not all(model.lattice.periodic) or len(q) > 500:
         return None
     with warnings.catch_warnings():

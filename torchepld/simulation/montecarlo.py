@@ -67,7 +67,11 @@ def monte_carlo(
     tensors = tensors if phonons else dataclasses.replace(tensors, phonons=[], filters=[])
     observables = Observables(Hamiltonian(tensors, tensors.sweep.select(), place), record or Record())
     names = observables.averaged
-    averages = Averages(0, 1, tensors.sweep.members, names, lambda frames, times: observables.measure(frames, times, names))
+    averages = Averages(
+        0, 1, tensors.sweep.members, names, lambda frames, times: observables.measure(frames, times, names)
+    )
     for frames in thermal_frames(tensors, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place):
         averages.take(np.zeros(len(frames)), frames)
-    return thermodynamics_table(estimates_by_point(averages.save(), ensembles, tensors.lattice.sites), tensors.sweep.columns)
+    return thermodynamics_table(
+        estimates_by_point(averages.save(), ensembles, tensors.lattice.sites), tensors.sweep.columns
+    )

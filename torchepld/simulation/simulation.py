@@ -105,10 +105,15 @@ class Simulation:
         rows, names = spread_steps(record.series, run.last_step, record.spacing), observables.detailed
         recorders: dict[str, Recorder] = {
             "series": Timeline(rows, measuring(names), names=names),
-            "averages": Averages(run.thermalize, run.sample_every, members, observables.averaged, measuring(observables.averaged)),
+            "averages": Averages(
+                run.thermalize, run.sample_every, members, observables.averaged, measuring(observables.averaged)
+            ),
         }
         if record.snapshots:
-            chosen = [inputs.whole(n, "record.sites", 0, sites - 1) for n in inputs.items([] if record.sites is None else record.sites)]
+            chosen = [
+                inputs.whole(n, "record.sites", 0, sites - 1)
+                for n in inputs.items([] if record.sites is None else record.sites)
+            ]
             recorders["snapshots"] = Timeline(
                 spread_steps(record.snapshots, run.last_step, record.spacing),
                 lambda frames, _: (frames[:, :, chosen] if chosen else frames).detach().cpu().numpy(),
@@ -147,7 +152,9 @@ class Simulation:
         shape, value = (*job.shape[:2], params), torch.as_tensor(value).to(job.device, job.dtype)
         if value.shape not in (shape, shape[1:], (1, *shape[1:])):
             raise InputError("state", f"the shape {tuple(value.shape)} does not fit. Give {shape}.")
-        if not (value.isfinite().all() and ((value[..., : 2 * self._tensors.levels].norm(dim=-1) - 1).abs() < 1e-4).all()):
+        if not (
+            value.isfinite().all() and ((value[..., : 2 * self._tensors.levels].norm(dim=-1) - 1).abs() < 1e-4).all()
+        ):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
         self._shown, self._assigned, state = None, digest(value), value.expand(shape)
         if job.shape[2] > params:
@@ -219,7 +226,9 @@ class Simulation:
             warn(doubt)
         return results
 
-    def _proceed(self, store: Store | None, resumed: bool, reasons: list[str], deadline: float, progress: bool) -> Checkpoint:
+    def _proceed(
+        self, store: Store | None, resumed: bool, reasons: list[str], deadline: float, progress: bool
+    ) -> Checkpoint:
         """Step and record to the end, with checkpoints on the way, or until there is a reason to stop."""
         stepper, last, recorders = self._stepper, self._run.last_step, list(self._recorders.values())
         if self._recorded_step < self.step:
@@ -257,7 +266,12 @@ class Simulation:
         self._stepper.examine()
         tensors, run = self._tensors, self._run
         header = {"release": __version__, "step": self.step, "last_step": run.last_step, "dt": run.dt}
-        header |= {"ensembles": run.ensembles, "params": tensors.params, "levels": tensors.levels, "spin": tensors.site.spin}
+        header |= {
+            "ensembles": run.ensembles,
+            "params": tensors.params,
+            "levels": tensors.levels,
+            "spin": tensors.site.spin,
+        }
         header |= {"swept": {name: values.tolist() for name, values in tensors.sweep.columns.items()}}
         header |= {"vectors": tensors.lattice.vectors.tolist(), "ring": ring_parameters(tensors)}
         header |= {"settings": self._settings() if store else {}, "note": self._start.note}

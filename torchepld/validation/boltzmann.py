@@ -32,7 +32,16 @@ from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
 from ..simulation.stepper import Stepper
-from .comparisons import Check, Report, compare_samples, compare_shares, compare_slope, histograms, hotelling, make_report
+from .comparisons import (
+    Check,
+    Report,
+    compare_samples,
+    compare_shares,
+    compare_slope,
+    histograms,
+    hotelling,
+    make_report,
+)
 
 LEAST_MEMBERS, MOST_SAMPLES = 48, 2000
 GAUSSIAN_EDGES = np.linspace(-4, 4, 33)
@@ -46,7 +55,9 @@ class Samples(Recorder):
         self.hamiltonian, self.values, self.start, self.every = hamiltonian, hamiltonian.values(0), start, every
         site = hamiltonian.tensors.site
         self.spin = "S" in groups(site)
-        self.moments = Moments(groups(site)["S"] if self.spin else gell_mann_matrices(site.dimension), hamiltonian.device, torch.float64)
+        self.moments = Moments(
+            groups(site)["S"] if self.spin else gell_mann_matrices(site.dimension), hamiltonian.device, torch.float64
+        )
         self.rows: dict[str, list[np.ndarray]] = {}
         self.phonon_sums: Any = 0.0
 
@@ -58,7 +69,10 @@ class Samples(Recorder):
         hamiltonian, values, sites = self.hamiltonian, self.values, frames.shape[2]
         amplitudes, phonons = hamiltonian.split(frames.permute(3, 0, 1, 2).double())
         moments, spins = hamiltonian.moments(amplitudes), self.moments(amplitudes)
-        found = {"total": hamiltonian.coupled(phonons, moments, values), "energy": hamiltonian.electronic(moments, values) / sites}
+        found = {
+            "total": hamiltonian.coupled(phonons, moments, values),
+            "energy": hamiltonian.electronic(moments, values) / sites,
+        }
         found["magnetization" if self.spin else "uniform moment"] = norm_first(spins.mean(-1))
         found["dipole norm" if self.spin else "population"] = (
             norm_first(spins) if self.spin else amplitudes[:: len(amplitudes) // 2].square().sum(0)
@@ -72,7 +86,9 @@ class Samples(Recorder):
             sums = np.zeros((len(live), len(GAUSSIAN_EDGES) + 1))
             for member, normals in enumerate(shifted.movedim(-2, 0).cpu().numpy()):
                 if (normals := normals[..., live[member]].reshape(1, -1)).size:
-                    sums[member] = normals.size * np.append(histograms(normals, GAUSSIAN_EDGES), [np.mean(normals**2), 1])
+                    sums[member] = normals.size * np.append(
+                        histograms(normals, GAUSSIAN_EDGES), [np.mean(normals**2), 1]
+                    )
             self.phonon_sums = self.phonon_sums + sums
 
     def save(self) -> Stored:
@@ -120,8 +136,13 @@ def _conserves_a_moment(tensors: Tensors, device: torch.device) -> bool:
         hamiltonian, matrices, rates = landscape.hamiltonian, gell_mann_matrices(tensors.levels), []
         for number in range(count):
             amplitudes = landscape.random(Stream.INITIAL_ELECTRONS, number).requires_grad_()
-            energy = hamiltonian.coupled(landscape.scatter(Stream.INITIAL_PHONONS, number), hamiltonian.moments(amplitudes), landscape.values)
-            force, c = (torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy() for x in (torch.autograd.grad(energy, amplitudes)[0], amplitudes))
+            energy = hamiltonian.coupled(
+                landscape.scatter(Stream.INITIAL_PHONONS, number), hamiltonian.moments(amplitudes), landscape.values
+            )
+            force, c = (
+                torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy()
+                for x in (torch.autograd.grad(energy, amplitudes)[0], amplitudes)
+            )
             rates.append(np.einsum("as,xab,bs->x", c.conj(), matrices, force).imag)
         sizes = np.linalg.svd(rates, compute_uv=False)
         if sizes[-1] <= 1e-10 * sizes[0]:
@@ -143,7 +164,10 @@ def _dynamics(tensors: Tensors, run: Run, initial: Initial, options: Options) ->
     stepper.load(Start(tensors, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
     samples = Samples(Hamiltonian(tensors, job.members, job.device), run.thermalize + every, every)
-    with tqdm(total=run.last_step, unit="step", unit_scale=True, disable=not options.progress, mininterval=1) as bar, torch.no_grad():
+    with (
+        tqdm(total=run.last_step, unit="step", unit_scale=True, disable=not options.progress, mininterval=1) as bar,
+        torch.no_grad(),
+    ):
         while stepper.step < run.last_step:
             stepper.chunk(run.last_step, [samples])
             bar.update(stepper.step - bar.n)
@@ -157,7 +181,9 @@ def _monte_carlo(tensors: Tensors, run: Run, initial: Initial, device: torch.dev
     return samples.save().arrays
 
 
-def _compare(run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str, np.ndarray], slope: float) -> list[Check]:
+def _compare(
+    run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str, np.ndarray], slope: float
+) -> list[Check]:
     checks = []
     if "phonons" in run and run["phonons"][:, -1].all():
         means = run["phonons"][:, :-1] / run["phonons"][:, -1:]
@@ -169,6 +195,11 @@ def _compare(run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str
     for name, series in run.items():
         if name not in ("total", "phonons") and np.ptp(reference[name]) > 1e-6 * np.abs(reference[name]).max():
             checks.append(compare_samples(f"{name} histogram", name, series, reference[name]))
+    if np.ptp(reference["energy"]) > 1e-9:
+        means = [each["energy"].mean(1, keepdims=True) for each in (run, reference)]
+        checks.append(
+            Check("mean energy", *hotelling(*means), note=f"run - Monte Carlo = {(means[0] - means[1]).mean():.2g}")
+        )
     if np.ptp(reference["total"]) > 0:
         checks.append(compare_slope("energy slope", run["total"], warmer, slope))
     return checks
@@ -199,17 +230,24 @@ def validate(
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
     memory.require({"lattice.size": 2e3 * len(obstacles) * run.ensembles * model.lattice.sites}, options.device)
     tensors, note = lower(model, run.ensembles), ""
-    temperature = tensors.temperature.initial(tensors.sweep.one_per_point()).detach().expand(len(obstacles), -1)[:, 0].numpy()
+    temperature = (
+        tensors.temperature.initial(tensors.sweep.one_per_point()).detach().expand(len(obstacles), -1)[:, 0].numpy()
+    )
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
         temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
         tensors = _warmer(dataclasses.replace(tensors, temperature=Coefficient.constant(1)), temperature)
     if initial.state != "thermal" and _conserves_a_moment(tensors, options.device):
-        initial, note = Initial("thermal", sweeps=initial.sweeps), "a total moment is conserved, so the run started thermal"
+        initial, note = (
+            Initial("thermal", sweeps=initial.sweeps),
+            "a total moment is conserved, so the run started thermal",
+        )
     sampled, reference = _dynamics(tensors, run, initial, options), _monte_carlo(tensors, run, initial, options.device)
     # Far enough that the histograms differ, and near enough that they overlap.
     spread = reference["total"].reshape(len(obstacles), -1).std(1)
     factors = 1 + temperature / np.maximum(spread, 2 * temperature)
-    warmer = _dynamics(_warmer(tensors, factors), dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]), initial, options)
+    warmer = _dynamics(
+        _warmer(tensors, factors), dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]), initial, options
+    )
     checks, points = [], []
     for point, obstacle in enumerate(obstacles):
         own = slice(point * run.ensembles, (point + 1) * run.ensembles)

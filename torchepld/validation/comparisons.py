@@ -56,7 +56,9 @@ def make_report(checks: Sequence[Check]) -> Report:
     order = np.argsort(raw)[: np.isfinite(raw).sum()]
     corrected = raw.copy()
     corrected[order] = np.maximum.accumulate(raw[order] * np.arange(len(order), 0, -1)).clip(max=1)
-    table = pd.DataFrame({"check": [c.name for c in checks], "statistic": [c.statistic for c in checks], "p_value": corrected})
+    table = pd.DataFrame(
+        {"check": [c.name for c in checks], "statistic": [c.statistic for c in checks], "p_value": corrected}
+    )
     table["passed"] = pd.array([None if np.isnan(p) else p >= FALSE_ALARM for p in corrected], dtype="boolean")
     table["note"] = [check.note for check in checks]
     return Report(table, {row: check.curve for row, check in enumerate(checks) if check.curve})
@@ -80,14 +82,19 @@ def hotelling(samples: np.ndarray, others: np.ndarray | None = None) -> tuple[fl
 def histograms(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """(members, bins): the share of each member's (members, n) `samples` between `edges`, the outer bins being open."""
     bins = np.searchsorted(edges[1:-1], samples) + (len(edges) - 1) * np.arange(len(samples))[:, None]
-    return np.bincount(bins.ravel(), minlength=len(samples) * (len(edges) - 1)).reshape(len(samples), -1) / samples.shape[1]
+    return (
+        np.bincount(bins.ravel(), minlength=len(samples) * (len(edges) - 1)).reshape(len(samples), -1)
+        / samples.shape[1]
+    )
 
 
 def standard_errors(samples: np.ndarray) -> np.ndarray:
     return samples.std(0, ddof=1) / np.sqrt(len(samples))
 
 
-def compare_shares(name: str, label: str, edges: np.ndarray, shares: np.ndarray, expected: np.ndarray, groups: int = 6) -> Check:
+def compare_shares(
+    name: str, label: str, edges: np.ndarray, shares: np.ndarray, expected: np.ndarray, groups: int = 6
+) -> Check:
     """Members' histograms (members, bins) against exact shares (bins,), or against other members' histograms.
 
     The figure shows all bins. The test takes a few `groups` of equal weight, so that every member fills each.
@@ -97,7 +104,9 @@ def compare_shares(name: str, label: str, edges: np.ndarray, shares: np.ndarray,
     pooled = reference if exact else (reference + shares.mean(0)) / 2
     group = np.minimum((np.cumsum(pooled) - pooled / 2) * groups, groups - 1).astype(int)
     merge = group[:, None] == np.arange(groups)
-    statistic, p_value = hotelling((shares - expected) @ merge) if exact else hotelling(shares @ merge, expected @ merge)
+    statistic, p_value = (
+        hotelling((shares - expected) @ merge) if exact else hotelling(shares @ merge, expected @ merge)
+    )
     error = np.hypot(standard_errors(shares), 0 if exact else standard_errors(expected))
     parts = (edges[1:] + edges[:-1]) / 2, shares.mean(0) / widths, reference / widths, error / widths
     return Check(name, statistic, p_value, Curve(label, *(part[1:-1] for part in parts)))

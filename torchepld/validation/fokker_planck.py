@@ -39,7 +39,9 @@ def displaced_phonon(damping: float, seed: int = 0, **options: Any) -> list[Chec
         edges = np.linspace(-3.5, 3.5, 29)
         shares = np.diff(np.concatenate([[0], ndtr(edges[1:-1]), [1]]))
         checks.append(Check(f"{name}: moments", *hotelling(moments)))
-        checks.append(compare_shares(f"{name}: histogram", "q = Re a", mean.real + sigma * edges, histograms(x, edges), shares))
+        checks.append(
+            compare_shares(f"{name}: histogram", "q = Re a", mean.real + sigma * edges, histograms(x, edges), shares)
+        )
     return checks
 
 
@@ -55,7 +57,9 @@ def stationary_shares(site: Site, energy: Any, temperature: float) -> np.ndarray
     measure = charts.berry_matrix(angles.flatten(count, -2)[..., 0, :]).det().sqrt()  # it does not depend on the phases
     density = (boltzmann * measure).numpy()
     for axis in range(count):
-        density = np.moveaxis(np.moveaxis(density, axis, -1).reshape(*np.delete(density.shape, axis), -1, NODES) @ weights, -1, axis)
+        density = np.moveaxis(
+            np.moveaxis(density, axis, -1).reshape(*np.delete(density.shape, axis), -1, NODES) @ weights, -1, axis
+        )
     return density / density.sum()
 
 
@@ -65,7 +69,9 @@ def relaxing_site(spin: float, seed: int = 0, **options: Any) -> list[Check]:
     field, coupling, frequency, temperature = "-Sz - 0.4 * Sx", 0.4, 1.0, 0.5
     terms = [Onsite(field), Phonon(coupled, coupling=coupling, frequency=frequency, damping=0.5)]
     model = Model(Lattice("chain", COPIES), site, terms, bath=Bath(temperature))  # type: ignore[arg-type]
-    simulation = Simulation(model, Run(dt=0.02, ensembles=MEMBERS, seed=seed), Initial(directions=[0, 0, -1]), **options)
+    simulation = Simulation(
+        model, Run(dt=0.02, ensembles=MEMBERS, seed=seed), Initial(directions=[0, 0, -1]), **options
+    )
 
     def energy(state: torch.Tensor) -> torch.Tensor:
         return site.expect(field, state) - coupling**2 / frequency * site.expect(coupled, state).square().sum(-1)

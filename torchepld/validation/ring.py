@@ -25,7 +25,10 @@ def exact_ring(temperature: Any, *, sites: int = 10, J: Any = 1.0, g: Any = 0.0,
     """
     sites = inputs.whole(sites, "sites", 1)
     axes = [[inputs.number(x, name) for x in inputs.items(values)] for name, values in (("J", J), ("g", g))]
-    axes += [[inputs.positive(x, name) for x in inputs.items(values)] for name, values in (("w", w), ("temperature", temperature))]
+    axes += [
+        [inputs.positive(x, name) for x in inputs.items(values)]
+        for name, values in (("w", w), ("temperature", temperature))
+    ]
     rows = []
     for exchange, coupling, frequency, heat in itertools.product(*axes):
         k, b = exchange / heat, coupling**2 / frequency / heat
@@ -33,7 +36,9 @@ def exact_ring(temperature: Any, *, sites: int = 10, J: Any = 1.0, g: Any = 0.0,
         energy = -exchange * by_k
         total = energy - b * heat * (by_b + 4 / 3) + 5 * heat
         rows.append((exchange, coupling, frequency, heat, energy, total, k * k * by_kk, k * k * by_kk + k * b * by_kb))
-    return pd.DataFrame(rows, columns=["J", "g", "w", "temperature", "energy", "total_energy", "specific_heat", "dE_dT"])
+    return pd.DataFrame(
+        rows, columns=["J", "g", "w", "temperature", "energy", "total_energy", "specific_heat", "dE_dT"]
+    )
 
 
 def _log_derivatives(k: float, b: float, sites: int) -> np.ndarray:
@@ -60,7 +65,9 @@ def _log_derivatives(k: float, b: float, sites: int) -> np.ndarray:
         dk, db, dkk, dkb = (basis.T @ matrix @ basis / top for matrix in plain)
         power, gap = levels ** (sites - 1), levels[:, None] - levels
         close = np.abs(gap) < 1e-7 * np.abs(levels).max() + 1e-300
-        between = np.where(close, (sites - 1) * levels ** max(sites - 2, 0), (power[:, None] - power) / np.where(close, 1, gap))
+        between = np.where(
+            close, (sites - 1) * levels ** max(sites - 2, 0), (power[:, None] - power) / np.where(close, 1, gap)
+        )
         traces = [power @ np.diag(matrix) for matrix in (dk, db, dkk, dkb)]
         traces[2:] = traces[2] + (between * dk * dk).sum(), traces[3] + (between * dk * db).sum()
         term = (2 * order + 1) * np.array([power @ levels, *traces])
@@ -68,7 +75,9 @@ def _log_derivatives(k: float, b: float, sites: int) -> np.ndarray:
         if order > 1 and term[0] < 1e-18 * size:
             break
     if sums[0] * WORST_CANCELLATION < size:
-        raise InputError("temperature", "this odd antiferromagnetic ring is too cold to sum. Raise it, or use an even ring.")
+        raise InputError(
+            "temperature", "this odd antiferromagnetic ring is too cold to sum. Raise it, or use an even ring."
+        )
     dk, db, dkk, dkb = sums[1:] / sums[0]
     sign = -1 if k < 0 else 1
     return np.array([sign * dk, db, dkk - sites * dk * dk, sign * (dkb - sites * dk * db)])
@@ -93,7 +102,9 @@ def extrapolate(table: pd.DataFrame, reference: pd.DataFrame | None = None, *, c
             if reference is not None and name in reference:
                 same = reference[np.isclose(reference["temperature"], temperature)]
                 if same.empty:
-                    raise InputError("reference", f"it has no row at T = {temperature:g}. Sample the same temperatures.")
+                    raise InputError(
+                        "reference", f"it has no row at T = {temperature:g}. Sample the same temperatures."
+                    )
                 row[f"{name}_difference"] = row[name] - same[name].iloc[0]
                 row[f"{name}_difference_err"] = np.hypot(row[f"{name}_err"], same.iloc[0].get(f"{name}_err", 0))
         rows.append(row)

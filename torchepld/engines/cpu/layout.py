@@ -48,7 +48,13 @@ class Layout:
     """The index tables of `driver.cpp`. Rows are ordered by *strip*, the smallest box that is scheduled."""
 
     def __init__(
-        self, lattice: Lattice, offsets: Sequence[tuple[int, ...]], members: int, lanes: int, row_bytes: int, threads: int
+        self,
+        lattice: Lattice,
+        offsets: Sequence[tuple[int, ...]],
+        members: int,
+        lanes: int,
+        row_bytes: int,
+        threads: int,
     ) -> None:
         self.lanes, self.row_bytes = lanes, row_bytes
         cuts = choose_cuts(lattice, offsets, members, lanes, row_bytes, threads)
@@ -70,7 +76,9 @@ class Layout:
 
         position = local[:, None] + np.indices(cuts).reshape(len(box), -1).T * box  # (rows, parts, d)
         inside = (position < lattice.size).all(-1)
-        cells = np.where(inside, np.ravel_multi_index(tuple(np.moveaxis(position, -1, 0)), lattice.size, mode="clip"), -1)
+        cells = np.where(
+            inside, np.ravel_multi_index(tuple(np.moveaxis(position, -1, 0)), lattice.size, mode="clip"), -1
+        )
         self.cells = np.tile(cells, lanes // parts)  # (rows, lanes)
         self._connect(lattice, offsets, cells)
 

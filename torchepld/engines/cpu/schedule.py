@@ -73,6 +73,10 @@ def plan(layout: Layout, stages: int, threads: int) -> Schedule:
 
 def _runs(strip: np.ndarray, stage: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Joins the tasks that take one stage on consecutive strips of one level."""
-    fresh = (np.diff(strip, prepend=-2) != 1) | (np.diff(stage, prepend=-1) != 0) | (np.diff(level[strip], prepend=-1) != 0)
+    fresh = (
+        (np.diff(strip, prepend=-2) != 1) | (np.diff(stage, prepend=-1) != 0) | (np.diff(level[strip], prepend=-1) != 0)
+    )
     first = np.flatnonzero(fresh)
-    return np.column_stack([strip[first], strip[first] + np.diff(first, append=len(strip)), stage[first]]).astype(np.int32)
+    return np.column_stack([strip[first], strip[first] + np.diff(first, append=len(strip)), stage[first]]).astype(
+        np.int32
+    )

@@ -19,7 +19,13 @@ class Value(NamedTuple):
 
 
 ONE = Value(1.0, "")
+Pair = tuple[Value | None, Value | None]  # real and imaginary part
 Product = tuple[float, Value | None, Value | None]  # a constant and two factors; None is an exact zero
+
+
+def complex_product(left: Pair, right: Pair) -> tuple[list[Product], list[Product]]:
+    """The terms of its real and of its imaginary part."""
+    return [(1, left[0], right[0]), (-1, left[1], right[1])], [(1, left[0], right[1]), (1, left[1], right[0])]
 
 
 def literal(number: float) -> str:
@@ -68,7 +74,9 @@ class Program:
 
     def total(self, products: Iterable[Product]) -> Value | None:
         """The sum of constant * a * b, as one chain of multiply-adds for each size of constant."""
-        terms = [(c * a.scale * b.scale, sorted(filter(None, (a.name, b.name)))) for c, a, b in products if c and a and b]
+        terms = [
+            (c * a.scale * b.scale, sorted(filter(None, (a.name, b.name)))) for c, a, b in products if c and a and b
+        ]
         if not terms:
             return None
         lead = next((c for c, _ in terms if math.isclose(c, abs(terms[0][0]), rel_tol=4e-15)), terms[0][0])

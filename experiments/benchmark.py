@@ -1,0 +1,207 @@
+"""Speed, side by side in one run. Trust the ratios; the nanoseconds belong to the machine.
+
+python experiments/benchmark.py                 every CPU section
+python experiments/benchmark.py ladder sizes    some of them
+python experiments/benchmark.py gpu             check and time the GPU
+"""
+
+import importlib.util
+import os
+import platform
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import torch
+from common import HEISENBERG, paper_model, parser, report
+from contestants import child, compiled_torch, engine, program, race
+
+import torchepld as ep
+
+RING = paper_model(10, T=0.2)
+
+
+def against_first(times, column="times as fast"):
+    first = next(iter(times.values()))
+    ratios = [first / each if column == "times as fast" else each / first for each in times.values()]
+    return pd.DataFrame({"case": list(times), "ns per site-step": list(times.values()), column: ratios})
+
+
+def work(model):
+    """Floating-point operations per site-step in the integrator, without the random numbers."""
+    code = ep.Simulation(model, device="cpu")._stepper.engine.code
+    return code.flops / len(model.lattice.basis) + (14 * code.tensors.params + 6 * code.tensors.levels)
+
+
+def ladder(scratch):
+    """256 members x 10 sites with noise, one thread."""
+    turns = {"plain C++ loop": program("plain_loop", scratch, 256, 10, 150, 0.2)}
+    turns["plain C++ loop, -ffast-math"] = program("plain_loop", scratch, 256, 10, 150, 0.2, flags=["-ffast-math"])
+    turns["literal angle form"] = engine(RING, 256, chart="angles", backend="torch")
+    turns["torch engine"], turns["torch.compile"] = engine(RING, 256, backend="torch"), compiled_torch(RING, 256)
+    turns["fused, float64"], turns["fused, float32"] = engine(RING, 256), engine(RING, 256, dtype="float32")
+    return against_first(race(turns))
+
+
+def chain(scratch):
+    """One 100-site chain at T = 0, one thread."""
+    turns = {"plain C++ loop": program("plain_loop", scratch, 1, 100, 10_000, 0)}
+    turns["plain C++ loop, -ffast-math"] = program("plain_loop", scratch, 1, 100, 10_000, 0, flags=["-ffast-math"])
+    return against_first(race(turns | {"fused, float64": engine(paper_model(100))}))
+
+
+def peak(scratch):
+    """The kernel's share of the FMA peak, in float64. The noise's integer and float32 work is not counted."""
+    models, probe = {"batch, T = 0": paper_model(10), "batch, with noise": RING}, program("peak", scratch)
+    best = race({"FMA peak": lambda: 1 / probe()} | {name: engine(model, 256) for name, model in models.items()})
+    rates = pd.Series({name: (work(models[name]) if name in models else 1) / each for name, each in best.items()})
+    return pd.DataFrame({"case": rates.index, "GFLOP/s": rates, "share": rates / rates["FMA peak"]})
+
+
+def llg(scratch):
+    """Stochastic LLG on one 128 x 128 lattice, one thread."""
+    model = ep.Model(
+        ep.Lattice("square", 128),
+        ep.Site(0.5),
+        [ep.Bond(HEISENBERG, -1, shell=1), ep.Gilbert("S", 0.2)],
+        bath=ep.Bath(0.1),
+    )
+    times = {}
+    if importlib.util.find_spec("spirit"):
+        solvers = zip(("SIB", "Depondt", "Heun", "RK4"), child("spirit"))
+        times = {f"Spirit, {name}": each for name, each in sorted(solvers, key=lambda pair: pair[1])}
+    return against_first(
+        times | race({f"fused RK4, {dtype}": engine(model, dtype=dtype) for dtype in ("float64", "float32")})
+    )
+
+
+def threads(scratch):
+    """Two threads, and two one-thread ranks, against one."""
+    cases = {"256 x 10 sites": (RING, 256), "256 x 256 sites": (paper_model(256, kind="square", T=0.2), 1)}
+    cases["chain of 10^5"] = paper_model(10**5, T=0.2), 1
+    rows = {name: race({count: engine(*case, threads=count) for count in (1, 2)}, 8) for name, case in cases.items()}
+    torchrun = ["-m", "torch.distributed.run", "--master-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    rows["512 x 10 sites, ranks"] = race(
+        {1: lambda: child("throughput")[0], 2: lambda: child("throughput", launcher=torchrun)[0]}, 2
+    )
+    return pd.DataFrame(
+        [(name, row[1], row[2], row[1] / row[2]) for name, row in rows.items()], columns=["case", "one", "two", "gain"]
+    )
+
+
+def sizes(scratch):
+    """10^6 sites against 10^3, with noise, one thread."""
+    rows = []
+    for kind, small, large in (("chain", 1000, 10**6), ("square", 32, 1000), ("cubic", 10, 100)):
+        best = race({size: engine(paper_model(size, kind=kind, T=0.2)) for size in (small, large)}, 3)
+        rows.append(
+            (kind, best[small], best[large], best[large] / best[small], child("cost", kind, large, 1, 8)[1] / 1e6)
+        )
+    return pd.DataFrame(rows, columns=["lattice", "ns at 10^3", "ns at 10^6", "ratio", "bytes per site, whole run"])
+
+
+def growth(scratch):
+    """A whole run with its folder, and the same with ten times the sites, the members or the steps."""
+    cases = {
+        "base": (2000, 8, 1000),
+        "10 x sites": (20_000, 8, 1000),
+        "10 x members": (2000, 80, 1000),
+        "10 x steps": (2000, 8, 10_000),
+    }
+    rows = [(name, *child("cost", "chain", *case)) for name, case in cases.items()]
+    rows.append(("64 x 64, spectrum on a path", *child("cost", "square", 64, 1, 17_000, "spectrum")))
+    table = pd.DataFrame(rows, columns=["case", "seconds", "MB added", "MB in all"])
+    return table.assign(**{name: table[name] / 1e6 for name in ("MB added", "MB in all")})
+
+
+def cliffs(scratch):
+    """Larger N, more bonds and time dependence: the cost per operation, and the first compile. 512 sites in all."""
+    models = {f"SU({n})": paper_model(8, spin=(n - 1) / 2, g=0.05, T=0.2) for n in range(3, 9)}
+    models["SU(8), biquadratic"] = paper_model(
+        8, spin=3.5, g=0.05, T=0.2, more=[ep.Bond(f"{HEISENBERG}**2", 0.001, shell=1)]
+    )
+    models["fcc, 21 bonds per site"] = paper_model(
+        8, kind="fcc", T=0.2, more=[ep.Bond(HEISENBERG, 0.1 / n, shell=n) for n in (2, 3)]
+    )
+    models["field in time"] = paper_model(8, T=0.2, more=[ep.Onsite("Sx", "0.1 * sin(2 * t)")])
+    turns, compiles = {}, {}
+    os.environ["TORCHEPLD_CACHE"] = str(scratch / "empty")
+    for name, model in models.items():
+        began, _ = time.perf_counter(), ep.Simulation(model, device="cpu")
+        compiles[name], turns[name] = time.perf_counter() - began, engine(model, 512 // model.lattice.sites)
+    table = against_first(race(turns, 3), "times the cost")
+    table["GFLOP/s"] = [work(model) for model in models.values()] / table["ns per site-step"]
+    return table.assign(**{"first compile, s": list(compiles.values())})
+
+
+def measuring(scratch):
+    """What recording adds to stepping."""
+
+    def turn(model, members, count, recorder, spectrum=None):
+        torch.set_num_threads(count)
+        simulation = ep.Simulation(
+            model, ep.Run(steps=10**9, ensembles=members, sample_every=300), spectrum=spectrum, device="cpu"
+        )
+        waves = simulation._recorders.get("spectrum")
+        steps = waves.length // 3 * waves.every if waves else 300 * (40_000 // (members * model.lattice.sites))
+
+        def timed(recorders):
+            began, last = time.perf_counter(), simulation.step + steps
+            while simulation.step < last:
+                simulation._stepper.chunk(last, recorders)
+            return time.perf_counter() - began
+
+        simulation.advance(1)
+        recording = partial(timed, [simulation._recorders[recorder]])
+        recording(), recording()  # a spectrum's first window fills
+        best = race({"plain": partial(timed, []), "recording": recording})
+        return 100 * (best["recording"] / best["plain"] - 1)
+
+    chain64, square = paper_model(64, w=2, T=0.05), paper_model(64, kind="square", w=2, T=0.05)
+    path = ep.Spectrum(path=[[0, 0], [0.5, 0], [0.5, 0.5], [0, 0]], omega_max=10, resolution=0.1)
+    cases = {
+        "averages, 256 x 10 sites": (RING, 256, "averages"),
+        "averages, 1 x 100 sites": (paper_model(100), 1, "averages"),
+    }
+    cases["S, Q, a at every q, 32 x 64 sites"] = chain64, 32, "spectrum", ep.Spectrum(omega_max=5, resolution=0.04)
+    cases["S, Q, a on a path, 64 x 64 sites"] = square, 1, "spectrum", path
+    rows = [
+        (name, *(turn(model, members, count, *rest) for count in (1, 2)))
+        for name, (model, members, *rest) in cases.items()
+    ]
+    return pd.DataFrame(rows, columns=["case", "% on one thread", "% on two"])
+
+
+def gpu(scratch):
+    """Both CUDA kernels against the torch engine on the same GPU: the difference after 100 steps, and the speed."""
+    cases = {"16384 x 10 sites": (RING, 16_384), "1 x 100 sites": (paper_model(100), 1)}
+    cases["512 x 512 sites"], rows = (paper_model(512, kind="square", T=0.2), 1), []
+    for name, (model, members) in cases.items():
+        for dtype in ("float64", "float32"):
+            options = [{"backend": backend, "device": "cuda", "dtype": dtype} for backend in ("fused", "torch")]
+            pair = [ep.Simulation(model, ep.Run(ensembles=members), **each) for each in options]
+            for simulation in pair:
+                simulation.advance(100)
+            miss = float((pair[0].state - pair[1].state).abs().max())
+            best = race({each["backend"]: engine(model, members, **each) for each in options}, 3)
+            rows.append(
+                (name, dtype, miss, miss < (1e-5 if dtype == "float64" else 1e-4), best["fused"], best["torch"])
+            )
+    print(torch.cuda.get_device_name())
+    return pd.DataFrame(rows, columns=["case", "dtype", "difference", "agrees", "ns fused", "ns torch"])
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (ladder, chain, peak, llg, threads, sizes, growth, cliffs, measuring, gpu)}
+    options = parser(__doc__)
+    options.add_argument("sections", nargs="*", help=", ".join(sections))
+    arguments = options.parse_args()
+    warnings.simplefilter("ignore", ep.EpldWarning)
+    print(platform.platform(), torch.backends.cpu.get_cpu_capability(), f"torch {torch.__version__}\n")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.sections or list(sections)[:-1]:
+            print(f"{name}: {sections[name].__doc__}")
+            report(sections[name](Path(folder)), arguments.out, f"benchmark_{name}")

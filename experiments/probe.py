@@ -1,0 +1,71 @@
+"""The benchmark's measurements that need a process of their own. Each prints its numbers on the last line."""
+
+import os
+import resource
+import sys
+import tempfile
+import time
+
+import psutil
+from common import paper_model
+
+import torchepld as ep
+
+
+def throughput():
+    """ns per site-step of 512 members, shared over the ranks if there are any."""
+    simulation, best = ep.Simulation(paper_model(10, T=0.2), ep.Run(ensembles=512), device="cpu", distributed=True), 1e9
+    for _ in range(6):
+        began = time.perf_counter()
+        simulation.advance(3000)
+        best = min(best, (time.perf_counter() - began) / 3000 / 5120 * 1e9)
+    return [best]
+
+
+def cost(kind, size, members, steps, *spectrum):
+    """Seconds and peak bytes of a whole run with its folder, beyond those of a tiny one."""
+
+    def run(size, members, steps, waves=None):
+        with tempfile.TemporaryDirectory() as folder:
+            protocol = ep.Run(ensembles=members, steps=steps, sample_every=300)
+            ep.Simulation(
+                paper_model(size, kind=kind, T=0.2), protocol, None, ep.Record(series=2), waves, device="cpu"
+            ).run(folder)
+
+    run(10, 1, 10)
+    before, began = psutil.Process().memory_info().rss, time.perf_counter()
+    path = ep.Spectrum(path=[[0, 0], [0.5, 0], [0.5, 0.5], [0, 0]], omega_max=10, resolution=0.05)
+    run(int(size), int(members), int(steps), path if spectrum else None)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return [time.perf_counter() - began, peak - before, peak]
+
+
+def spirit():
+    """ns per spin-step of each of Spirit's solvers: stochastic LLG on a periodic 128 x 128 Heisenberg lattice."""
+    from spirit import configuration, geometry, hamiltonian, parameters, simulation, state
+
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        with state.State("", quiet=True) as system:
+            geometry.set_n_cells(system, [128, 128, 1])
+            hamiltonian.set_boundary_conditions(system, [1, 1, 0])
+            hamiltonian.set_exchange(system, 1, [1.0])
+            hamiltonian.set_dmi(system, 0, [])
+            parameters.llg.set_temperature(system, 1.0)
+            parameters.llg.set_damping(system, 0.1)
+            parameters.llg.set_output_general(system, any=False)
+            configuration.random(system)
+
+            def timed(solver):
+                began = time.perf_counter()
+                simulation.start(system, simulation.METHOD_LLG, solver, n_iterations=50, n_iterations_log=50)
+                return (time.perf_counter() - began) / 50 / 128**2 * 1e9
+
+            solvers = simulation.SOLVER_SIB, simulation.SOLVER_DEPONDT, simulation.SOLVER_HEUN, simulation.SOLVER_RK4
+            return [min(timed(solver) for _ in range(3)) for solver in solvers]
+
+
+if __name__ == "__main__":
+    numbers = {"throughput": throughput, "cost": cost, "spirit": spirit}[sys.argv[1]](*sys.argv[2:])
+    if os.environ.get("RANK", "0") == "0":
+        print(*numbers)
