@@ -30,10 +30,14 @@ if __name__ == "__main__":
         parameters={"T": temperatures},
     )
     run = ep.Run(dt=0.05, thermalize=80_000, steps=40_000, ensembles=16)
-    results = ep.Simulation(model, run, record=ep.Record(spacing="log")).run()
+    # This coupling conserves the total spin, which is near 0 in equilibrium. So start hot, but with none.
+    random = np.random.default_rng(0)
+    half = random.normal(size=(SITES // 2, 3))
+    start = ep.Initial(directions=random.permutation(np.vstack([half, -half])))
+    results = ep.Simulation(model, run, start, ep.Record(spacing="log")).run()
     table = results.thermodynamics[["T", "energy", "energy_err"]].assign(exact=[exact_energy(T) for T in temperatures])
     report(table, out, "bond_phonons")
-    print("The coupling conserves the total spin, which shifts the energy by a term of order T / sites.")
+    print("Holding the total spin at 0 lowers the energy by a term of order T / sites.")
     figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for (temperature, rows), exact in zip(results.series.groupby("T"), table["exact"]):
         (line,) = axis.semilogx(rows.groupby("time")["energy"].mean()[1:], label=f"T = {temperature}")

@@ -86,9 +86,9 @@ def animation(out, full):
 
 
 def thermodynamics(out, full):
-    temperatures = np.geomspace(0.01, 10, 24) if full else np.geomspace(0.02, 2, 9)
-    couplings = [0.1, 0.2, 0.3, 0.4, 0.5] if full else [0.2, 0.3, 0.4, 0.5]
-    quick = ep.Run(dt=0.03, thermalize=10_000, steps=300_000, sample_every=200, ensembles=16, seed=1)
+    temperatures = np.geomspace(0.01, 10, 24) if full else np.geomspace(0.02, 2, 13)
+    couplings = [0.1, 0.15, 0.2, 0.25, 0.3, 0.5] if full else [0.15, 0.2, 0.3, 0.5]
+    quick = ep.Run(dt=0.03, thermalize=5000, steps=250_000, sample_every=200, ensembles=16, seed=1)
     model, start = paper_model(10, g=couplings, T=temperatures), ep.Initial("random" if full else "thermal")
     table = (
         ep.Simulation(model, PAPER_PROTOCOL if full else quick, start, ep.Record(series=0))
@@ -104,7 +104,7 @@ def thermodynamics(out, full):
             sampled.to_csv(stored, index=False)
         references[phonons] = pd.read_csv(stored)
     bare, exact = references[False], ep.exact_ring(temperatures, g=couplings)
-    limit = ep.extrapolate(table, bare)
+    limit = ep.extrapolate(table[table["g"] <= 0.3], bare)
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained", sharex=True)
     for axis, (name, label) in zip(axes.flat, QUANTITIES.items()):
         axis.errorbar(

@@ -1,5 +1,7 @@
 """Coloured noise: its measured spectrum against the target, and a phonon's heat capacity against Einstein's."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -14,19 +16,19 @@ def free_modes(sites, frequency, damping, bath, **parameters):
     return ep.Model(ep.Lattice("chain", sites), ep.Site(0.5), [mode], bath=bath, parameters=parameters)
 
 
-def spectrum(noise, dt=0.02, steps=2**14):
+def spectrum(noise, seed, dt=0.02, steps=2**14):
     """At T = 1, read off a mode with w = gamma -> 0, to which each step adds -i Gamma dt / (1 + i)."""
     model = free_modes(1000, 1e-10, 1e-10, ep.Bath(1.0, noise=noise, cutoff=20 if noise == "quantum" else None))
     record = ep.Record(series=0, snapshots=steps + 1)
     state = (
-        ep.Simulation(model, ep.Run(dt=dt, steps=steps, sample_every=10**6), record=record)
+        ep.Simulation(model, ep.Run(dt=dt, steps=steps, sample_every=10**6, seed=seed), record=record)
         .run()
         .snapshots["state"][:, 0]
     )
     frequency, density = welch(np.diff(state[..., 4:], axis=0) / dt, 1 / dt, nperseg=steps // 2, detrend=False, axis=0)
-    e, density = (values[2:130].reshape(32, 4) for values in (2 * np.pi * frequency, density.mean((1, 2))))
+    e, density = (values[2:130].reshape(16, 8) for values in (2 * np.pi * frequency, density.mean((1, 2))))
     target = (e / np.expm1(e) + (e / 2 if noise == "quantum" else 0)).mean(1)
-    return pd.DataFrame({"noise": noise, "e": e.mean(1), "measured": density.mean(1), "target": target})
+    return pd.DataFrame({"e": e.mean(1), "measured": density.mean(1), "target": target})
 
 
 def heat_capacity(noise, temperatures):
@@ -42,7 +44,8 @@ def heat_capacity(noise, temperatures):
 
 
 if __name__ == "__main__":
-    out, temperatures = parser(__doc__).parse_args().out, np.geomspace(0.05, 3, 14)
+    out, temperatures = parser(__doc__).parse_args().out, np.geomspace(0.1, 3, 8)
+    warnings.simplefilter("ignore", ep.EpldWarning)  # the electrons are meant to be uncoupled
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     between, einstein = (
         np.sqrt(temperatures[1:] * temperatures[:-1]),
@@ -50,7 +53,8 @@ if __name__ == "__main__":
     )
     rows = []
     for noise in ("quantum-thermal", "quantum"):
-        table, capacity = spectrum(noise), heat_capacity(noise, temperatures)
+        table = sum(spectrum(noise, seed) for seed in range(2)) / 2
+        capacity = heat_capacity(noise, temperatures)
         left.semilogy(table["e"], table["measured"], ".", label=noise)
         left.semilogy(table["e"], table["target"], "k-", linewidth=0.7)
         middle.plot(table["e"], miss := 100 * (table["measured"] / table["target"] - 1), ".")

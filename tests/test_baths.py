@@ -71,7 +71,7 @@ def test_a_mode_of_zero_frequency_stays_at_zero(device):
 
 
 def test_su2_friction_is_the_stochastic_llg_equation(device):
-    """Step by step, with the same random field: dS/dt = -S x B + (alpha / S) S x dS/dt, alpha = K S, B = -dH/dS + eta."""
+    """Step by step, with the same random field: dS/dt = S x B - (alpha / S) S x dS/dt, with alpha = K S."""
     friction, temperature, dt = 0.6, 0.2, 0.002
     model = ep.Model(
         ep.Lattice("chain", 1),
@@ -85,8 +85,8 @@ def test_su2_friction_is_the_stochastic_llg_equation(device):
         2 * temperature * friction / dt
     ):
 
-        def llg(_, s, field=eta + np.array([0, 0, 1])):
-            torque = np.cross(s, field)
+        def llg(_, s, eta=eta):
+            torque = np.cross(s, eta + np.array([0, 0, 1]))
             return (torque - friction * np.cross(s, torque)) / (1 + (friction / 2) ** 2)
 
         spin = solve_ivp(llg, (0, dt), spin, rtol=1e-10, atol=1e-12).y[:, -1]

@@ -154,13 +154,8 @@ def test_the_commands_write_their_tables_and_figures(tmp_path, capsys, monkeypat
     )
     assert command("run", "mine.toml", "--set", "run.steps=900", "--set", "run.integrator=RK4") == 0
     folder = tmp_path / "checkpoints/mine"
-    assert {path.stem for path in folder.glob("*.png")} == {
-        "series",
-        "thermodynamics",
-        "spectrum",
-        "snapshots",
-        "modes",
-    }
+    assert {path.stem for path in folder.glob("*.png")} == {"series", "thermodynamics", "spectrum", "snapshots"}
+    assert pd.read_csv(folder / "spectrum_modes.csv")["stable"].all()
     assert "engine: fused" in capsys.readouterr().out and "steps = 900" in (folder / "run.toml").read_text()
     assert command("modes", "mine.toml", "--set", "lattice.size=1", "--set", "modes.q=[0.5]", "--out", "modes") == 0
     assert list(pd.read_csv("modes/modes.csv")) == [

@@ -65,6 +65,7 @@ class Formula:
     def _check(self, node: ast.expr, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise self.error(f"operations nest more than {MAX_DEPTH} deep. Split it into several terms.")
+        children: list[ast.expr]
         match node:
             case ast.Constant(value=int() | float() | complex()):
                 children = []
@@ -96,8 +97,8 @@ class Formula:
 
         def value(node: Any) -> Any:
             match node:
-                case ast.Constant():
-                    return functions["#"](node.value if isinstance(node.value, complex) else float(node.value))
+                case ast.Constant(value=int() | float() | complex() as number):
+                    return functions["#"](number + 0.0)
                 case ast.Name():
                     return look_up(node.id[1:], variables, "name")
                 case ast.UnaryOp():

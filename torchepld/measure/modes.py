@@ -97,7 +97,7 @@ class Linearisation:
 
         electrons, live = self.electrons, np.flatnonzero(self.live)
         phases = np.exp(2j * np.pi * self.images @ q)[:, None]
-        kept = np.eye(2 * self.live.size)[:, (2 * live[:, None] + [0, 1]).ravel()]
+        kept = np.eye(2 * self.live.size)[:, np.flatnonzero(self.live.repeat(2))]
         bloch = block_diag(np.kron(phases, np.eye(electrons)), kept)
         hessians, shapes = (
             [bloch.conj().T @ self.hessian @ bloch],

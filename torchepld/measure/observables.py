@@ -35,27 +35,21 @@ class Observables:
         place = hamiltonian.device, hamiltonian.dtype
         found = {name: matrices for name, matrices in groups(tensors.site).items() if name in "SQ" and matrices.any()}
         self.groups = {name: Moments(matrices, *place) for name, matrices in found.items()}
-        own = {}
+        own: dict[str, np.ndarray] = {}
         for name, operator in named_operators(record.operators or {}, "record.operators").items():
             matrices = operator_list(tensors.site, operator, "record.operators", parameters=tensors.sweep.values)
             own |= {name: matrices[0]} if len(matrices) == 1 else {f"{name}_{n}": m for n, m in enumerate(matrices)}
         self.own_names, self.own = list(own), Moments(own.values(), *place) if own else None
         self.transform, self.factor_names = None, []
         if record.q is not None:
-            q, channels = (
-                allowed(tensors.lattice, record.q, "record.q"),
-                read_channels(tensors, record.channels, "record.channels"),
-            )
+            q = allowed(tensors.lattice, record.q, "record.q")
+            channels = read_channels(tensors, record.channels, "record.channels")
             self.transform = Transform(tensors, channels, q, *place)
             self.factor_names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
         spin = "S" in self.groups
         norms = ["dipole_norm"] * spin + ["quadrupole_norm"] * ("Q" in self.groups)
         norms += ["phonon_re_norm", "phonon_im_norm"] * bool(tensors.modes)
-        renamed = [
-            name
-            for name in own
-            if name in DIPOLES and not np.array_equal(own[name], tensors.site.operators.get(name, own[name]))
-        ]
+        renamed = [x for x in DIPOLES if spin and x in own and not np.allclose(own[x], tensors.site.operators[x])]
         for name in own:
             if name in (*RESERVED, *norms, *self.factor_names, *renamed) or name.endswith("_err"):
                 raise InputError("record.operators", f"the name {name!r} is taken by another column. Choose another.")

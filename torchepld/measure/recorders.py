@@ -28,6 +28,10 @@ class Recorder(ABC):
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         """Receive the (steps, members, sites, params) states at due steps, in order."""
 
+
+class StoredRecorder(Recorder):
+    """One that goes into checkpoints."""
+
     @abstractmethod
     def save(self) -> Stored: ...
 
@@ -49,7 +53,7 @@ def spread_steps(count: int, last: int, spacing: str) -> np.ndarray:
     return np.maximum(ideal.round().astype(np.int64), np.arange(count))
 
 
-class Timeline(Recorder):
+class Timeline(StoredRecorder):
     """Keeps `measure` at chosen steps: the series and the snapshots. An extended run keeps the rows it has."""
 
     def __init__(self, steps: np.ndarray, measure: Measure, **facts: Any) -> None:

@@ -8,6 +8,7 @@ and kept as the elastic weight; the split is orthogonal, so  integral S d omega 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from ..errors import InputError, warn
 from ..model.advice import fastest_frequency
 from ..model.protocol import Run, Spectrum
 from ..model.tensors import Tensors
-from .recorders import Blocks, Recorder, Stored, regular_steps
+from .recorders import Blocks, Stored, StoredRecorder, regular_steps
 from .wavevectors import Transform, allowed, allowed_path, every_allowed, read_channels
 
 HALF_WINDOW, HOPS = 3.0, 3  # a window spans +-3 / sigma, and the next starts a third of it later
@@ -25,7 +26,7 @@ CACHED_NUMBERS = 2**18
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
 
 
-class SpectrumRecorder(Recorder):
+class SpectrumRecorder(StoredRecorder):
     def __init__(self, tensors: Tensors, run: Run, spectrum: Spectrum, members: int, device: torch.device) -> None:
         self.run, self.spectrum, self.members, self.device = run, spectrum, members, device
         lattice = tensors.lattice
@@ -45,9 +46,7 @@ class SpectrumRecorder(Recorder):
         self.buffer: Tensor | None = None  # (members, components, q, length)
         self.blocks, self.filled = Blocks(np.zeros((members, 2, 0))), 0
         if run.steps < (needed := (self.length - 1) * self.every):
-            warn(
-                f"spectrum.resolution = {spectrum.resolution:g} needs run.steps >= {needed}; there is no spectrum until then."
-            )
+            warn(f"spectrum.resolution needs run.steps >= {needed}. A shorter run gives no spectrum.")
 
     def _plan(self, every: int) -> None:
         self.every, interval, sigma = every, every * self.run.dt, self.spectrum.resolution
@@ -89,8 +88,8 @@ class SpectrumRecorder(Recorder):
     def _windows(self, buffer: Tensor) -> Tensor:
         """(members, channels, q, omega + 2): S of the full buffer, then its elastic and its static weight."""
         times = (np.arange(self.length) - (self.length - 1) / 2) * self.every * self.run.dt
-        window = np.exp(-((self.spectrum.resolution * times) ** 2))
-        window = torch.tensor(window / np.linalg.norm(window), dtype=torch.float32, device=self.device)
+        shape = np.exp(-((self.spectrum.resolution * times) ** 2))
+        window = torch.tensor(shape / np.linalg.norm(shape), dtype=torch.float32, device=self.device)
         weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
         found = window.new_zeros(self.members, *self.sums_shape[2:])
         piece = max(1, CACHED_NUMBERS // (max(self.transform.sizes) * self.padded)) if buffer.is_cpu else len(self.q)
@@ -114,7 +113,8 @@ class SpectrumRecorder(Recorder):
         return found
 
     def save(self) -> Stored:
-        facts = {"every": self.every, "filled": self.filled, "count": self.blocks.count, "spacing": self.spacing}
+        facts: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}
+        facts["spacing"] = self.spacing
         facts |= {"q": self.q.tolist(), "channels": list(self.channels), "factor": self.spectrum.factor}
         if self.buffer is None:
             return Stored({}, facts)

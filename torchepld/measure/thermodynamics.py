@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .recorders import Blocks, Measure, Recorder, Stored, regular_steps
+from .recorders import Blocks, Measure, Stored, StoredRecorder, regular_steps
 
 BLOCKS = 128
 # Each response is sites * cov(a, b) / T^power.
@@ -23,7 +23,7 @@ def _pairs(names: list[str]) -> list[tuple[int, int]]:
     return [(names.index(a), names.index(b)) for a, b in pairs]
 
 
-class Averages(Recorder):
+class Averages(StoredRecorder):
     """Block sums of the samples and their products, less each member's first sample, which keeps variances exact."""
 
     def __init__(self, start: int, every: int, members: int, names: list[str], measure: Measure) -> None:
@@ -55,7 +55,7 @@ def standard_error(series: np.ndarray) -> float:
     The autocovariance is pooled over members about their common mean, so members that disagree count as one long
     correlation. It is summed over Geyer's initial positive sequence.
     """
-    members, length = series.shape
+    length = series.shape[1]
     if series.size < 2:
         return np.nan
     spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2

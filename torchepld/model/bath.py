@@ -33,7 +33,7 @@ class Filter:
     residues: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
 
     def coefficients(self, dt: float) -> tuple[Coefficient, Coefficient, list[tuple[Coefficient, Coefficient]]]:
-        """The factor on a normal that goes straight through, what one adds to a state in half a step, and the growths."""
+        """A normal's gain straight through, what it adds to a state in half a step, and each pole's growth."""
         gain = Coefficient.derive(lambda scale: self.direct * (scale / dt).sqrt(), self.scale)
         kick = Coefficient.derive(lambda scale: (scale * dt).sqrt() / 2, self.scale)
         return gain, kick, [self._growth(pole, dt) for pole in self.poles]

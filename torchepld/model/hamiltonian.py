@@ -56,7 +56,7 @@ class Hamiltonian:
         for term in tensors.bonds:
             pairs = term.pairs
             second = self._far_sites(pairs.first, pairs.second, pairs.links, pairs.link)
-            ends = (torch.tensor(sites, device=device) for sites in (pairs.first, second))
+            ends = torch.tensor(pairs.first, device=device), torch.tensor(second, device=device)
             self.bonds.append((term.strength, pair_operators([term.form], count, device, dtype), *ends))
         self.sources = []
         for modes in tensors.phonons:

@@ -1,7 +1,6 @@
 """Turn what people write into plain values, or say what is wrong with it."""
 
 import math
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,7 +23,7 @@ def number(value: Any, key: str, complex_allowed: bool = False) -> Any:
     value = listed(value)
     if isinstance(value, str):
         value = Formula(value, key).evaluate({}).item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Complex):
+    if isinstance(value, bool) or not isinstance(value, int | float | complex):
         raise InputError(key, f"expected a number, not {value!r}.")
     if not abs(value) < 1e300:
         raise InputError(key, f"{value} is not a finite number. Give an ordinary one.")

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from . import inputs
 MAX_POINTS = 10**7
 
 
-class Members(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Members:
     """Some members of the batch, by their `index` on the ensembles axis. Both arrays are (members,)."""
 
     index: np.ndarray

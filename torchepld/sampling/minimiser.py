@@ -94,4 +94,5 @@ def report(minimum: Minimum) -> str:
     if worst > ACCEPTABLE:
         warn(f"The minimiser did not converge: a relative force of {worst:.1e} is left. Try a smaller lattice.size.")
     verdict = "converged" if worst <= ACCEPTABLE else "did not converge"
-    return f"the minimiser {verdict}: lowest energy {float(minimum.energy.min()):.10g} per site, relative force {worst:.0e}"
+    lowest = float(minimum.energy.min())
+    return f"the minimiser {verdict}: lowest energy {lowest:.10g} per site, relative force {worst:.0e}"

@@ -42,7 +42,7 @@ class Description:
             "sites": f"{self.sites}, each SU({self.levels})",
             "bonds per site": f"{self.bonds_per_site:g}, each counted once",
             "modes per site": f"{self.modes_per_site:g}",
-            "sweep": f"{self.sweep_points} points, {self.members} members in all",
+            "sweep": f"{self.sweep_points} point(s), {self.members} member(s) in all",
             "engine": self.engine,
             "memory": f"about {readable(self.memory)}",
             "run time": f"about {duration(self.seconds)}",

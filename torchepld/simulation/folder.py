@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import os
 import shutil
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -25,7 +26,7 @@ def claim(path: Path) -> Iterator[Path]:
     try:
         path.mkdir(parents=True, exist_ok=True)
         names = {entry.name for entry in path.iterdir()}
-        if names and not names & {MARKER, *CHECKPOINTS}:
+        if names and MARKER not in names and not _holds_our_checkpoint(path):
             raise InputError(
                 "--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder."
             )
@@ -46,6 +47,13 @@ def claim(path: Path) -> Iterator[Path]:
         for leftover in path.glob(f".*{PARTIAL}"):
             leftover.unlink(missing_ok=True)
         yield path
+
+
+def _holds_our_checkpoint(path: Path) -> bool:
+    """A copy of a run folder may have lost its hidden marker."""
+    with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path / CHECKPOINTS[0]) as archive:
+        return {"header.npy", "state.values.npy"} <= set(archive.namelist())
+    return False
 
 
 def _write_error(path: Path, error: OSError) -> RunError:

@@ -88,7 +88,8 @@ def linear_modes(
         if unstable := [q for q, branches in zip(wave_vectors, found) if not branches.stable]:
             where = f" at {label}" if (label := point_label(tensors.sweep.columns, point)) else ""
             warn(
-                f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. Try a larger magnetic cell."
+                f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. "
+                "Try a larger magnetic cell."
             )
     names = [f"q{n + 1}" for n in range(model.lattice.dimensions)] + [
         "omega",

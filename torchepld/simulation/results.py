@@ -93,8 +93,9 @@ class Results:
     @property
     def doubts(self) -> list[str]:
         """Why some sweep points should not be trusted yet."""
+        swept = self._header["swept"]
         return [
-            f"{'The point ' + point_label(self._header['swept'], point) if self._header['swept'] else 'The run'} {doubt}."
+            f"{'The point ' + point_label(swept, point) if swept else 'The run'} {doubt}."
             for point, row in enumerate(self._estimates)
             for doubt in row.doubts
         ]
@@ -106,7 +107,7 @@ class Results:
         return spectrum_arrays(stored, self._header["ensembles"]) if stored and stored.facts["count"] else None
 
     def intensity(self, channel: str, factor: str = "classical") -> np.ndarray:
-        """(points, q, omega): a channel's spectrum times omega / T ("classical"), the full "quantum" factor or "none"."""
+        """(points, q, omega): a spectrum times omega / T ("classical"), the full "quantum" factor, or "none"."""
         if self.spectrum is None:
             raise InputError("spectrum", "this run has none. Add one, with enough run.steps for its resolution.")
         if channel not in (channels := self._parts["spectrum"].facts["channels"]):

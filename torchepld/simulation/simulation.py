@@ -16,7 +16,7 @@ from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError, RunError, Stopped, warn
 from ..measure.observables import Observables
-from ..measure.recorders import Recorder, Stored, Timeline, spread_steps
+from ..measure.recorders import Stored, StoredRecorder, Timeline, spread_steps
 from ..measure.spectrum import SpectrumRecorder
 from ..measure.thermodynamics import Averages
 from ..model import inputs
@@ -77,7 +77,8 @@ class Simulation:
         self._job = Job(tensors, members, self._run, place, choose_dtype(dtype))
         self._start = Start(tensors, initial)
         self._observables = Observables(Hamiltonian(tensors, members, place), record)
-        self._memory = memory.estimate(self._job, record, len(self._observables.detailed), backend != "torch")
+        fused = backend != "torch" and tensors.is_local and not tensors.extra
+        self._memory = memory.estimate(self._job, record, len(self._observables.detailed), fused)
         memory.require(self._memory, place)
         self._recorders = self._make_recorders(record, spectrum)
         memory.require(self._memory, place)
@@ -96,14 +97,14 @@ class Simulation:
         simulation._run_file = found
         return simulation
 
-    def _make_recorders(self, record: Record, spectrum: Spectrum | None) -> dict[str, Recorder]:
+    def _make_recorders(self, record: Record, spectrum: Spectrum | None) -> dict[str, StoredRecorder]:
         run, observables, (members, sites, _) = self._run, self._observables, self._job.shape
 
         def measuring(names: list[str]) -> Any:
             return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
 
         rows, names = spread_steps(record.series, run.last_step, record.spacing), observables.detailed
-        recorders: dict[str, Recorder] = {
+        recorders: dict[str, StoredRecorder] = {
             "series": Timeline(rows, measuring(names), names=names),
             "averages": Averages(
                 run.thermalize, run.sample_every, members, observables.averaged, measuring(observables.averaged)
@@ -176,8 +177,12 @@ class Simulation:
         last = self.step + inputs.whole(steps, "steps")
         self._make_ready()
         self._shown = None
-        while self.step < last:
-            self._stepper.chunk(last)
+        reasons: list[str] = []
+        with on_stop_signal(reasons.append):  # so that Ctrl-C never parts the state from its step
+            while self.step < last:
+                self._stepper.chunk(last)
+                if not self._ranks.least(not reasons)[0]:
+                    raise Stopped(f"Stopped by {reasons[0] if reasons else 'another rank'} at step {self.step}.")
 
     def energy(self, electronic: bool = False) -> Tensor:
         """(ensembles,): H per site, or only its bonds and on-site terms."""

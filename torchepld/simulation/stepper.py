@@ -87,7 +87,8 @@ class Stepper:
     def _raise_if(self, failed: int) -> None:
         if failed != SOUND:
             job = self.engine.job
-            advice = f"Lower run.dt from {job.run.dt:g}; about {min(safe_dt(job.tensors, job.run), job.run.dt / 4):g} should do."
+            safe = min(safe_dt(job.tensors, job.run), job.run.dt / 4)
+            advice = f"Lower run.dt from {job.run.dt:g}; about {safe:g} should do."
             if job.run.chart == "angles":
                 advice += ' The angles are also singular where an amplitude vanishes; chart = "amplitudes" is not.'
             raise RunError(f"The state became non-finite {'by' if self.large else 'at'} step {failed}. {advice}")

@@ -1,103 +1,43 @@
 """Does a run sample exp(-H / T)? Three independent comparisons, at every sweep point."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtr
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..algebra.noise import Stream
-from ..algebra.operators import gell_mann_matrices
-from ..algebra.ordered import norm_first
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError
-from ..measure.recorders import Recorder, Stored, regular_steps
-from ..model.advice import thermalised
 from ..model.coefficient import Coefficient
-from ..model.hamiltonian import Hamiltonian, Moments
+from ..model.hamiltonian import Hamiltonian
 from ..model.lowering import lower
 from ..model.protocol import Initial, Run
-from ..model.site import groups
 from ..model.sweep import point_label
 from ..model.tensors import Tensors
 from ..model.terms import Model
 from ..sampling.initial import Start
-from ..sampling.landscape import Landscape, require_builtin_terms
 from ..simulation import memory
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
 from ..simulation.stepper import Stepper
+from .applicability import conserves_a_moment, find_obstacles
 from .comparisons import (
     Check,
     Report,
     compare_samples,
     compare_shares,
     compare_slope,
-    histograms,
     hotelling,
     make_report,
 )
+from .samples import GAUSSIAN_EDGES, Samples
 
 LEAST_MEMBERS, MOST_SAMPLES = 48, 2000
-GAUSSIAN_EDGES = np.linspace(-4, 4, 33)
 OTHER_SEEDS = 0x5DEECE66D, 0x2545F4914F  # keep the warmer run and Monte Carlo independent of the run itself
-
-
-class Samples(Recorder):
-    """Per member: energies and moments sample by sample, and the shifted phonons' histogram and variance."""
-
-    def __init__(self, hamiltonian: Hamiltonian, start: int = 0, every: int = 1) -> None:
-        self.hamiltonian, self.values, self.start, self.every = hamiltonian, hamiltonian.values(0), start, every
-        site = hamiltonian.tensors.site
-        self.spin = "S" in groups(site)
-        self.moments = Moments(
-            groups(site)["S"] if self.spin else gell_mann_matrices(site.dimension), hamiltonian.device, torch.float64
-        )
-        self.rows: dict[str, list[np.ndarray]] = {}
-        self.phonon_sums: Any = 0.0
-
-    def due(self, first: int, last: int) -> np.ndarray:
-        return regular_steps(self.start, self.every, first, last)
-
-    @torch.no_grad()
-    def take(self, steps: np.ndarray, frames: Tensor) -> None:
-        hamiltonian, values, sites = self.hamiltonian, self.values, frames.shape[2]
-        amplitudes, phonons = hamiltonian.split(frames.permute(3, 0, 1, 2).double())
-        moments, spins = hamiltonian.moments(amplitudes), self.moments(amplitudes)
-        found = {
-            "total": hamiltonian.coupled(phonons, moments, values),
-            "energy": hamiltonian.electronic(moments, values) / sites,
-        }
-        found["magnetization" if self.spin else "uniform moment"] = norm_first(spins.mean(-1))
-        found["dipole norm" if self.spin else "population"] = (
-            norm_first(spins) if self.spin else amplitudes[:: len(amplitudes) // 2].square().sum(0)
-        ).mean(-1)
-        for name, series in found.items():
-            self.rows.setdefault(name, []).append(series.T.cpu().numpy())
-        for modes, actual, rest in zip(hamiltonian.tensors.phonons, phonons, hamiltonian.rest(moments, values)):
-            shifted = torch.stack(modes.to_modes(actual[0] - rest[0], actual[1] - rest[1]))
-            shifted = shifted * (2 * values[modes.frequency] / values[hamiltonian.tensors.temperature]).sqrt()
-            live = values[modes.live].expand(frames.shape[1:3]).cpu().numpy() > 0
-            sums = np.zeros((len(live), len(GAUSSIAN_EDGES) + 1))
-            for member, normals in enumerate(shifted.movedim(-2, 0).cpu().numpy()):
-                if (normals := normals[..., live[member]].reshape(1, -1)).size:
-                    sums[member] = normals.size * np.append(
-                        histograms(normals, GAUSSIAN_EDGES), [np.mean(normals**2), 1]
-                    )
-            self.phonon_sums = self.phonon_sums + sums
-
-    def save(self) -> Stored:
-        arrays = {name: np.concatenate(rows, 1) for name, rows in self.rows.items()}
-        return Stored(arrays | ({"phonons": self.phonon_sums} if np.ndim(self.phonon_sums) else {}))
-
-    def restore(self, stored: Stored) -> None:
-        self.rows = {name: [array] for name, array in stored.arrays.items() if name != "phonons"}
-        self.phonon_sums = stored.arrays.get("phonons", 0.0)
 
 
 class Options(NamedTuple):
@@ -105,49 +45,6 @@ class Options(NamedTuple):
     device: torch.device
     dtype: torch.dtype
     progress: bool
-
-
-def _obstacles(tensors: Tensors) -> list[tuple[str, str] | None]:
-    """For each sweep point, the key and the reason why Boltzmann does not apply there."""
-    members, points = tensors.sweep.one_per_point(), tensors.sweep.points
-    require_builtin_terms(tensors, "the validation")
-    if timed := tensors.timed_keys():
-        return [(timed[0], "a drive or another value depends on time")] * points
-    if tensors.noise != "classical":
-        return [("bath.noise", "quantum noise does not sample the classical weight")] * points
-    if tensors.sweep.members_differ:
-        return [("run.ensembles", "the members of a point have different Hamiltonians")] * points
-    temperature = tensors.temperature.initial(members).detach().expand(points, -1).numpy()
-    tests = [
-        (~temperature.any(1), ("bath.temperature", "T = 0")),
-        (np.ptp(temperature, axis=1) > 0, ("bath.temperature", "the temperature differs between sites")),
-        (~thermalised(tensors), ("phonon", "with no damping or no coupling, the electrons feel no bath")),
-    ]
-    return [next((why for fails, why in tests if fails[point]), None) for point in range(points)]
-
-
-def _conserves_a_moment(tensors: Tensors, device: torch.device) -> bool:
-    """Whether the total of some one-site operator commutes with everything, so that the bath cannot thermalise it."""
-    if tensors.friction:
-        return False
-    count = tensors.levels**2 + 2
-    for leader in tensors.sweep.one_per_point().index:
-        landscape = Landscape(tensors, tensors.sweep.select([leader]), 0, device)
-        hamiltonian, matrices, rates = landscape.hamiltonian, gell_mann_matrices(tensors.levels), []
-        for number in range(count):
-            amplitudes = landscape.random(Stream.INITIAL_ELECTRONS, number).requires_grad_()
-            energy = hamiltonian.coupled(
-                landscape.scatter(Stream.INITIAL_PHONONS, number), hamiltonian.moments(amplitudes), landscape.values
-            )
-            force, c = (
-                torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy()
-                for x in (torch.autograd.grad(energy, amplitudes)[0], amplitudes)
-            )
-            rates.append(np.einsum("as,xab,bs->x", c.conj(), matrices, force).imag)
-        sizes = np.linalg.svd(rates, compute_uv=False)
-        if sizes[-1] <= 1e-10 * sizes[0]:
-            return True
-    return False
 
 
 def _warmer(tensors: Tensors, factors: np.ndarray) -> Tensors:
@@ -171,14 +68,14 @@ def _dynamics(tensors: Tensors, run: Run, initial: Initial, options: Options) ->
         while stepper.step < run.last_step:
             stepper.chunk(run.last_step, [samples])
             bar.update(stepper.step - bar.n)
-    return samples.save().arrays
+    return samples.arrays()
 
 
 def _monte_carlo(tensors: Tensors, run: Run, initial: Initial, device: torch.device) -> dict[str, np.ndarray]:
     samples = Samples(Hamiltonian(tensors, tensors.sweep.select(), device))
     for frames in thermal_frames(tensors, 2 * initial.sweeps, initial.sweeps, run.seed ^ OTHER_SEEDS[1], device):
         samples.take(np.zeros(len(frames)), frames)
-    return samples.save().arrays
+    return samples.arrays()
 
 
 def _compare(
@@ -222,7 +119,7 @@ def validate(
     if it applies nowhere, that is an `InputError`.
     """
     initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
-    obstacles = _obstacles(lower(model, run.ensembles))
+    obstacles = find_obstacles(lower(model, run.ensembles))
     if all(obstacles) and obstacles[0]:
         raise InputError(obstacles[0][0], f"Boltzmann does not apply: {obstacles[0][1]}. There is nothing to validate.")
     if not run.steps:
@@ -236,7 +133,7 @@ def validate(
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
         temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
         tensors = _warmer(dataclasses.replace(tensors, temperature=Coefficient.constant(1)), temperature)
-    if initial.state != "thermal" and _conserves_a_moment(tensors, options.device):
+    if initial.state != "thermal" and conserves_a_moment(tensors, options.device):
         initial, note = (
             Initial("thermal", sweeps=initial.sweeps),
             "a total moment is conserved, so the run started thermal",

@@ -112,9 +112,13 @@ def compare_shares(
     return Check(name, statistic, p_value, Curve(label, *(part[1:-1] for part in parts)))
 
 
+def _even_edges(samples: np.ndarray, tail: float, bins: int) -> np.ndarray:
+    return np.linspace(np.quantile(samples, tail), np.quantile(samples, 1 - tail), bins + 1)
+
+
 def compare_samples(name: str, label: str, samples: np.ndarray, reference: np.ndarray) -> Check:
     """Two sets of (members, n) samples."""
-    edges = np.linspace(*np.quantile(np.append(samples, reference), [0.002, 0.998]), 33)
+    edges = _even_edges(np.append(samples, reference), 0.002, 32)
     return compare_shares(name, label, edges, histograms(samples, edges), histograms(reference, edges))
 
 
@@ -135,7 +139,7 @@ def compare_slope(name: str, cold: np.ndarray, warm: np.ndarray, expected: float
     scores = ((np.arange(2)[:, None, None] - chance) * lever).mean(-1, keepdims=True)
     statistic, p_value = hotelling(scores[1], -scores[0])
     ratio = 1 + 2 * scores.mean() / (2 * (weight * lever**2).mean()) / slope
-    edges = np.linspace(*np.quantile(x, [0.02, 0.98]), 19)
+    edges = _even_edges(x, 0.02, 18)
     shares = [histograms(part, edges)[:, 1:-1] for part in x]
     with np.errstate(all="ignore"):
         measured = np.log(shares[1].mean(0) / shares[0].mean(0))

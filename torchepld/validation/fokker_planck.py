@@ -20,7 +20,7 @@ ANGLE_BINS, NODES = 12, 3
 
 
 def displaced_phonon(damping: float, seed: int = 0, **options: Any) -> list[Check]:
-    """A free mode started at a0 is Gaussian, of mean a0 exp(-i w t / z) and variance (T / w)(1 - exp(-2 gamma t / |z|^2))."""
+    """A free mode is Gaussian, of mean a0 exp(-i w t / z) and variance (T / w)(1 - exp(-2 gamma t / |z|^2))."""
     frequency, temperature, start, dt = 1.0, 0.5, 2.0 + 0j, 0.02
     mode = Phonon("Sz", coupling=0, frequency=frequency, damping=damping)
     model = Model(Lattice("chain", COPIES * 4), Site(0.5), [mode], bath=Bath(temperature))

@@ -16,12 +16,12 @@ WORST_CANCELLATION = 1e10
 def exact_ring(temperature: Any, *, sites: int = 10, J: Any = 1.0, g: Any = 0.0, w: Any = 0.5) -> pd.DataFrame:
     """The thermodynamics per site of H = -J sum S_i.S_(i+1) + w |a|^2 + g Q (a + a*), for all combinations of values.
 
-    For spin 1, |S|^2 + |Q|^2 = 4/3 and s = |S| has the density 2s. Without its phonons the ring is therefore a classical
+    For spin 1, |S|^2 + |Q|^2 = 4/3 and s = |S| has the density 2s. With the phonons integrated out, it is a classical
     Heisenberg ring of variable length, with the on-site energy (g^2 / w)(s^2 - 4/3):
 
         Z = sum_l (2l + 1) Tr T_l^sites,   T_l(s, s') = sqrt(p(s) p(s')) i_l(J s s' / T),   p = 2s exp(-g^2 s^2 / w T)
 
-    An odd antiferromagnetic ring is refused where the alternating sum cancels to rounding, below T of about |J| / 5 sites.
+    An odd antiferromagnetic ring is refused below T of about |J| / (5 sites), where its alternating sum cancels.
     """
     sites = inputs.whole(sites, "sites", 1)
     axes = [[inputs.number(x, name) for x in inputs.items(values)] for name, values in (("J", J), ("g", g))]
@@ -86,7 +86,8 @@ def _log_derivatives(k: float, b: float, sites: int) -> np.ndarray:
 def extrapolate(table: pd.DataFrame, reference: pd.DataFrame | None = None, *, coupling: str = "g") -> pd.DataFrame:
     """A thermodynamics table over `coupling`, taken to 0 at each temperature by a weighted fit in its square.
 
-    The fit is a line, or a parabola from four couplings on. With a `reference` table at the same temperatures, such as
+    The fit is a line, or a parabola from four couplings on, so give only weak couplings.
+    With a `reference` table at the same temperatures, such as
     `monte_carlo(model, phonons=False)`, the columns X_difference and X_difference_err give the result minus it.
     """
     if coupling not in table or table[coupling].abs().nunique() < 2:

@@ -1,6 +1,7 @@
 """The fused CPU engine: generated code, SIMD lanes, threads, and many steps per call."""
 
 import ctypes
+import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -122,7 +123,7 @@ class CpuEngine(Engine):
         threads = max(1, min(self.threads, layout.blocks, work // THREAD_WORTH))
         # Threads take blocks as they come free, so that a busy core does not hold the others up.
         edges = np.linspace(0, layout.blocks, min(layout.blocks, 8 * threads) + 1).astype(int).tolist()
-        queue = iter(list(zip(edges, edges[1:])))
+        queue = iter(list(itertools.pairwise(edges)))
 
         def drain() -> None:
             for first, last in queue:

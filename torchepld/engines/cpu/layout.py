@@ -114,7 +114,8 @@ class Layout:
     def _merge(self, strip: np.ndarray, row: np.ndarray, part: np.ndarray) -> None:
         """A ghost takes lanes from two source rows at once, and from each further one in another merge."""
         ghost, first = self.rows + 1 + np.arange(len(row)), row[:, 0]
-        merges, picks = [], []
+        merges: list[np.ndarray] = []
+        picks = []
         missing, kept, todo = row != row[:, :1], part, np.arange(len(row))
         while not merges or len(todo):
             second = row[todo, missing[todo].argmax(1)]

@@ -38,7 +38,7 @@ def _distances(pairs: np.ndarray, count: int, sources: np.ndarray) -> np.ndarray
 
 
 def _bands(pairs: np.ndarray, distance: np.ndarray, depth: int, width: int) -> np.ndarray:
-    """(count, depth): the number of each task's band. The two fronts of a ring get their own, except where they meet."""
+    """(count, depth): each task's band. The two fronts of a ring get their own, except where they meet."""
     band = (distance[:, None] + np.arange(depth)) // width
     side = np.arange(len(distance)) > distance.argmax()
     meeting = band[pairs[side[pairs[:, 0]] != side[pairs[:, 1]]]]
