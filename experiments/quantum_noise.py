@@ -33,7 +33,7 @@ def spectrum(noise, seed, dt=0.02, steps=2**14):
 
 def heat_capacity(noise, temperatures):
     model = free_modes(
-        256, 1, 0.02, ep.Bath("T", noise=noise, cutoff=10 if noise == "quantum" else None), T=temperatures
+        512, 1, 0.02, ep.Bath("T", noise=noise, cutoff=10 if noise == "quantum" else None), T=temperatures
     )
     energy = (
         ep.Simulation(model, ep.Run(dt=0.1, thermalize=3000, steps=20_000, ensembles=4))

@@ -36,6 +36,12 @@ def llg(T):
         (ring(2, T=0.1, more=[ep.Gilbert("G", 0.1)]), "rk4", 20, 1e-5),
         (ring(2, T=0.1, spin=2, g=0.1, more=[ep.Gilbert("G", 0.3), ep.Gilbert("S", 0.1)]), "rk4", 20, 1e-5),
         (ring(2, spin=1.5, more=[ep.Gilbert("G", 2)]), "rk4", 20, 1e-10),
+        (
+            ring(5, more=[ep.Bond(f"Sx_i * Sy_j + {n} * Sz_i * Sz_j", "t / 9", offsets=n) for n in range(1, 8)]),
+            "rk4",
+            9,
+            1e-10,
+        ),
         (ring(2, kind="pyrochlore", spin=3.5, g=0.02), "rk4", 10, 1e-10),
         (ep.Model(ep.Lattice("chain", 2), ep.Site(1)), "rk4", 3, 1e-10),
     ],

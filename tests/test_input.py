@@ -32,6 +32,7 @@ MISTAKES = [
     ("spin = 1", "spin = 0.5\noperators.A = [[0, 1], [0, 0]]", "site.operators.A: the matrix is not Hermitian"),
     ("dot(S_i, S_j)", "Sx_i * Sy_i", "bond[0].operator: in 'Sx_i * Sy_i', the operator is not Hermitian"),
     ("dot(S_i, S_j)", "g * Sx_i * Sx_j", "Parameters belong in the strength"),
+    ("dot(S_i, S_j)", "", "bond[0].operator: it is empty"),
     ("dot(S_i, S_j)", "Sz * Sz", "write Sz_i or Sz_j"),
     ("[run]", "[initial]\namplitudes = [[0, 0, 0]]\n[run]", "initial.amplitudes: a vector is zero"),
     ("[run]", "[initial]\nfile = 'gone.npy'\n[run]", "initial.file:"),
@@ -119,7 +120,7 @@ def state_from(data, path):
         ("# \u6e29\u5ea6\u306e\u8868\n" + RING_FILE).encode("shift_jis"),
         RING_FILE.replace("400", "4e2")
         .replace("[10]", "10")
-        .replace("chain", "Chain")
+        .replace("chain", "\uff23hain")
         .replace("[[bond]]", "[bond]")
         .encode(),
         RING_FILE.replace("-1.0", "\u22121.0").replace('"Q"', "\u201cQ\u201d").replace(" = ", "\u00a0= ").encode(),

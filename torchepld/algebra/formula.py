@@ -40,6 +40,8 @@ class Formula:
 
     def __init__(self, text: str, key: str) -> None:
         self.key, self.text = key, plain(text)
+        if not self.text:
+            raise InputError(key, "it is empty. Give a number or a formula.")
         if len(self.text) > MAX_LENGTH:
             raise InputError(key, f"the formula is longer than {MAX_LENGTH} characters. Split it into several terms.")
         if stray := re.search(r"[^\w .,+\-*/()\[\]]", self.text):

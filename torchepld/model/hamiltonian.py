@@ -4,7 +4,8 @@ Tensors here have their components first: a state y is (params, ..., members, si
 (operators, ..., members, sites).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +17,17 @@ from .coefficient import Coefficient
 from .lattice import Link, cell_coordinates
 from .phonons import Complex, LocalModes, Values, pair_operators
 from .sweep import Members
-from .tensors import Tensors
+from .tensors import BondTerm, Tensors
 
 CPU = torch.device("cpu")
+FEW_TERMS = 6
+
+
+class BondSet(NamedTuple):
+    strength: Coefficient
+    operator: Callable[[Tensor, Tensor], Tensor]  # the moments at both ends to (..., bonds)
+    first: Tensor
+    second: Tensor
 
 
 class Moments:
@@ -52,19 +61,45 @@ class Hamiltonian:
         self.images = {(0,) * tensors.lattice.dimensions: 0}  # shift in lattice sizes -> number of the copy
         self.moments = Moments(tensors.operators, device, dtype)
         count = len(tensors.operators)
-        self.bonds = []
+        alike: dict[frozenset[int], list[BondTerm]] = {}
         for term in tensors.bonds:
-            pairs = term.pairs
-            second = self._far_sites(pairs.first, pairs.second, pairs.links, pairs.link)
-            ends = torch.tensor(pairs.first, device=device), torch.tensor(second, device=device)
-            self.bonds.append((term.strength, pair_operators([term.form], count, device, dtype), *ends))
+            alike.setdefault(frozenset(row for place in term.form for row in place), []).append(term)
+        self.bonds = [
+            self._bond_set(terms)
+            for group in alike.values()
+            for terms in ([group] if len(group) > FEW_TERMS else [[term] for term in group])
+        ]
         self.sources = []
         for modes in tensors.phonons:
             partner = self._partners(modes) if isinstance(modes, LocalModes) and modes.links else None
             self.sources.append(modes.source(count, partner, device, dtype))
-        self.coefficients = [term.strength for term in tensors.bonds] + [term.strength for term in tensors.onsite]
+        self.coefficients = [bonds.strength for bonds in self.bonds] + [term.strength for term in tensors.onsite]
         self.coefficients += [tensors.temperature, *(c for modes in tensors.phonons for c in modes.coefficients())]
         self._static: dict[Coefficient, Tensor] = {}
+
+    def _bond_set(self, terms: list[BondTerm]) -> BondSet:
+        """Many terms, as imported exchange has, go as one with a matrix per bond: each torch call has its cost."""
+        pairs, device = [term.pairs for term in terms], self.device
+        first = torch.tensor(np.concatenate([each.first for each in pairs]), device=device)
+        second = np.concatenate([self._far_sites(each.first, each.second, each.links, each.link) for each in pairs])
+        ends, counts = (first, torch.tensor(second, device=device)), [len(each.first) for each in pairs]
+        if len(terms) == 1:
+            pair = pair_operators([terms[0].form], len(self.tensors.operators), device, self.dtype)
+            return BondSet(terms[0].strength, lambda here, there: pair(here, there)[0], *ends)
+        places = sorted({place for term in terms for place in term.form} or {(0, 0)})
+        matrices = np.repeat([[term.form.get(place, 0) for term in terms] for place in places], counts, axis=1)
+        weights = torch.tensor(matrices, device=device, dtype=self.dtype)
+
+        def operator(here: Tensor, there: Tensor) -> Tensor:
+            left, right = here.unbind(0), there.unbind(0)
+            products = [left[x] * right[y] * weight for (x, y), weight in zip(places, weights)]
+            return sum(products[1:], products[0])
+
+        def side_by_side(*tables: Tensor) -> Tensor:
+            lead = torch.broadcast_shapes(*(table.shape[:2] for table in tables))
+            return torch.cat([table.expand(*lead, count) for table, count in zip(tables, counts)], -1)
+
+        return BondSet(Coefficient.derive(side_by_side, *(term.strength for term in terms)), operator, *ends)
 
     def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list[Link], link: np.ndarray) -> np.ndarray:
         if not self.unwrap:
@@ -108,10 +143,10 @@ class Hamiltonian:
         return torch.cat([amplitudes, *(real for real, _ in phonons), *(imag for _, imag in phonons)])
 
     def bond_energies(self, moments: Tensor, values: Values, far: Tensor | None = None) -> list[Tensor]:
-        """Per term, (..., bonds)."""
+        """Per set of bonds, (..., bonds)."""
         far = moments if far is None else far
         return [
-            values[strength] * operator(moments.index_select(-1, first), far.index_select(-1, second))[0]
+            values[strength] * operator(moments.index_select(-1, first), far.index_select(-1, second))
             for strength, operator, first, second in self.bonds
         ]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..algebra.formula import Formula
+from ..algebra.formula import Formula, plain
 from ..errors import InputError, suggest
 
 
@@ -51,7 +51,7 @@ def whole(value: Any, key: str, least: float = 0, most: float = math.inf) -> int
 
 def choice(value: Any, key: str, options: Iterable[str]) -> str:
     """One of `options`, in any case."""
-    word = str(value).strip().lower().replace("_", "-")
+    word = plain(str(value)).lower().replace("_", "-")
     if word not in options:
         raise InputError(key, f"{value!r} is unknown. {suggest(word, options)}")
     return word

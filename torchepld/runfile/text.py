@@ -109,6 +109,7 @@ def _value(value: Any) -> str:
 
 def _remedy(line: str, fault: str) -> str:
     hints = {
+        "^```": "Remove the Markdown fence.",
         r"=\s*[-+]?\d+,\d": "Write decimals with a point, not a comma, as in 0.5.",
         r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)": "TOML needs a digit on both sides of the point, as in 0.5 and 1.0.",
         r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
