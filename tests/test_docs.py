@@ -1,0 +1,68 @@
+"""The manual's examples and the tutorials run, and the manual covers the public surface."""
+
+import inspect
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import contestants
+import matplotlib.pyplot as plt
+import pytest
+from test_input import exchange_file
+
+import torchepld as ep
+from torchepld.cli import _parser
+from torchepld.runfile.reader import TABLES, TERMS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("exchange.out").write_text(exchange_file("", ""))
+    for text in blocks(page, "toml"):
+        Path("ring.toml").write_text(text)
+        assert ep.Simulation.from_file("ring.toml", {"run.steps": 3, "run.thermalize": 0, "initial.sweeps": 1}).run().step == 3
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+    for line in re.findall(r"^torchepld (.*)", "".join(blocks(page, "sh")), re.M):
+        assert _parser().parse_args(shlex.split(line, comments=True)).command
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_and_key_is_in_the_manual():
+    python, run_file = ((ROOT / "docs" / name).read_text() for name in ("python.md", "run-file.md"))
+    assert [name for name in ep.__all__ if f"`{name}" not in python or not getattr(ep, name).__doc__] == []
+    keys = {key for kind in (TABLES | TERMS).values() for key in inspect.signature(kind).parameters}
+    assert [key for key in keys if f"`{key}`" not in run_file] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("skyrmions", {"size": 12, "steps": 3000}), ("pump_probe", {"sites": 2, "frequencies": 41}), ("fit_parameters", {"sites": 2, "frames": 4})],
+)
+def test_a_tutorial_asserts_its_physics_at_small_size(name, size):
+    figure = runpy.run_path(str(ROOT / "experiments" / "tutorials" / f"{name}.py"))["main"](**size)
+    assert figure.axes
+    plt.close(figure)
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="it needs a C++ compiler")
+def test_the_benchmarks_plain_loop_does_the_same_physics(tmp_path):
+    """Otherwise the ratios against it would mean nothing. One member's energy scatters by T sqrt(C / sites)."""
+    contestants.program("plain_loop", tmp_path)
+    printed = subprocess.check_output([tmp_path / "plain_loop", "48", "10", "8000", "0.5"])
+    exact = ep.exact_ring([0.5, 0.2], g=0.5)
+    misses = abs(float(printed.split()[1]) - exact["energy"]) / (0.5 * (exact["specific_heat"][0] / 480) ** 0.5)
+    assert misses[0] < 4 < misses[1]
