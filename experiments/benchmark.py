@@ -14,6 +14,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 from common import HEISENBERG, paper_model, parser, report
@@ -79,17 +80,15 @@ def llg(scratch):
 
 
 def threads(scratch):
-    """Two threads, and two one-thread ranks, against one."""
+    """Two threads, and two one-thread ranks, against one: medians over 12 pairs of turns."""
     cases = {"256 x 10 sites": (RING, 256), "256 x 256 sites": (paper_model(256, kind="square", T=0.2), 1)}
     cases["chain of 10^5"] = paper_model(10**5, T=0.2), 1
-    rows = {name: race({count: engine(*case, threads=count) for count in (1, 2)}, 8) for name, case in cases.items()}
+    turns = {name: [engine(*case, threads=count) for count in (1, 2)] for name, case in cases.items()}
+    pairs = {name: [[turn() for turn in both] for _ in range(12)] for name, both in turns.items()}
     torchrun = ["-m", "torch.distributed.run", "--master-addr", "127.0.0.1", "--nproc-per-node", "2"]
-    rows["512 x 10 sites, ranks"] = race(
-        {1: lambda: child("throughput")[0], 2: lambda: child("throughput", launcher=torchrun)[0]}, 2
-    )
-    return pd.DataFrame(
-        [(name, row[1], row[2], row[1] / row[2]) for name, row in rows.items()], columns=["case", "one", "two", "gain"]
-    )
+    pairs["512 x 10 sites, ranks"] = np.reshape(child("throughput", launcher=torchrun), (-1, 2))
+    rows = [(name, *np.median(times, 0), np.median(np.divide(*np.transpose(times)))) for name, times in pairs.items()]
+    return pd.DataFrame(rows, columns=["case", "one", "two", "gain"])
 
 
 def sizes(scratch):

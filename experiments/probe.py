@@ -7,19 +7,23 @@ import tempfile
 import time
 
 import psutil
+import torch
 from common import paper_model
 
 import torchepld as ep
 
 
 def throughput():
-    """ns per site-step of 512 members, shared over the ranks if there are any."""
-    simulation, best = ep.Simulation(paper_model(10, T=0.2), ep.Run(ensembles=512), device="cpu", distributed=True), 1e9
-    for _ in range(6):
-        began = time.perf_counter()
-        simulation.advance(3000)
-        best = min(best, (time.perf_counter() - began) / 3000 / 5120 * 1e9)
-    return [best]
+    """Under torchrun: ns per site-step of 512 members on rank 0 alone, and shared over the ranks, in turns."""
+    model, run, times = paper_model(10, T=0.2), ep.Run(ensembles=512), []
+    alone, shared = (ep.Simulation(model, run, device="cpu", distributed=flag) for flag in (False, True))
+    for _ in range(13):
+        for simulation in (alone, shared):
+            torch.distributed.barrier()
+            began = time.perf_counter()
+            simulation.advance(5000 if simulation is shared or os.environ["RANK"] == "0" else 0)
+            times.append((time.perf_counter() - began) / 5000 / 5120 * 1e9)
+    return times[2:]
 
 
 def cost(kind, size, members, steps, *spectrum):

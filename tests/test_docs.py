@@ -31,7 +31,10 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     Path("exchange.out").write_text(exchange_file("", ""))
     for text in blocks(page, "toml"):
         Path("ring.toml").write_text(text)
-        assert ep.Simulation.from_file("ring.toml", {"run.steps": 3, "run.thermalize": 0, "initial.sweeps": 1}).run().step == 3
+        assert (
+            ep.Simulation.from_file("ring.toml", {"run.steps": 3, "run.thermalize": 0, "initial.sweeps": 1}).run().step
+            == 3
+        )
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)
@@ -50,7 +53,11 @@ def test_every_public_name_and_key_is_in_the_manual():
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("skyrmions", {"size": 12, "steps": 3000}), ("pump_probe", {"sites": 2, "frequencies": 41}), ("fit_parameters", {"sites": 2, "frames": 4})],
+    [
+        ("skyrmions", {"size": 12, "steps": 3000}),
+        ("pump_probe", {"sites": 2, "frequencies": 41}),
+        ("fit_parameters", {"sites": 2, "frames": 4}),
+    ],
 )
 def test_a_tutorial_asserts_its_physics_at_small_size(name, size):
     figure = runpy.run_path(str(ROOT / "experiments" / "tutorials" / f"{name}.py"))["main"](**size)

@@ -4,6 +4,7 @@ Tensors here have their components first: a state y is (params, ..., members, si
 (operators, ..., members, sites).
 """
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -21,11 +22,15 @@ from .tensors import BondTerm, Tensors
 
 CPU = torch.device("cpu")
 FEW_TERMS = 6
+BONDS_AT_ONCE = 2**18  # bounds the memory that a large lattice's energy takes
 
 
 class BondSet(NamedTuple):
     strength: Coefficient
-    operator: Callable[[Tensor, Tensor], Tensor]  # the moments at both ends to (..., bonds)
+    rows: Tensor  # the moments that it uses
+    operator: Callable[
+        [Tensor, Tensor, int], Tensor
+    ]  # those at both ends of the bonds from some start, to (..., bonds)
     first: Tensor
     second: Tensor
 
@@ -83,23 +88,26 @@ class Hamiltonian:
         first = torch.tensor(np.concatenate([each.first for each in pairs]), device=device)
         second = np.concatenate([self._far_sites(each.first, each.second, each.links, each.link) for each in pairs])
         ends, counts = (first, torch.tensor(second, device=device)), [len(each.first) for each in pairs]
+        used = sorted({row for term in terms for place in term.form for row in place} or {0})
+        forms = [{(used.index(x), used.index(y)): value for (x, y), value in term.form.items()} for term in terms]
+        rows = torch.tensor(used, device=device)
         if len(terms) == 1:
-            pair = pair_operators([terms[0].form], len(self.tensors.operators), device, self.dtype)
-            return BondSet(terms[0].strength, lambda here, there: pair(here, there)[0], *ends)
-        places = sorted({place for term in terms for place in term.form} or {(0, 0)})
-        matrices = np.repeat([[term.form.get(place, 0) for term in terms] for place in places], counts, axis=1)
+            pair = pair_operators(forms, len(used), device, self.dtype)
+            return BondSet(terms[0].strength, rows, lambda here, there, _: pair(here, there)[0], *ends)
+        places = sorted({place for form in forms for place in form} or {(0, 0)})
+        matrices = np.repeat([[form.get(place, 0) for form in forms] for place in places], counts, axis=1)
         weights = torch.tensor(matrices, device=device, dtype=self.dtype)
 
-        def operator(here: Tensor, there: Tensor) -> Tensor:
-            left, right = here.unbind(0), there.unbind(0)
-            products = [left[x] * right[y] * weight for (x, y), weight in zip(places, weights)]
+        def operator(here: Tensor, there: Tensor, start: int) -> Tensor:
+            left, right, own = here.unbind(0), there.unbind(0), weights[:, start : start + here.shape[-1]]
+            products = [left[x] * right[y] * weight for (x, y), weight in zip(places, own)]
             return sum(products[1:], products[0])
 
         def side_by_side(*tables: Tensor) -> Tensor:
             lead = torch.broadcast_shapes(*(table.shape[:2] for table in tables))
             return torch.cat([table.expand(*lead, count) for table, count in zip(tables, counts)], -1)
 
-        return BondSet(Coefficient.derive(side_by_side, *(term.strength for term in terms)), operator, *ends)
+        return BondSet(Coefficient.derive(side_by_side, *(term.strength for term in terms)), rows, operator, *ends)
 
     def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list[Link], link: np.ndarray) -> np.ndarray:
         if not self.unwrap:
@@ -144,11 +152,14 @@ class Hamiltonian:
 
     def bond_energies(self, moments: Tensor, values: Values, far: Tensor | None = None) -> list[Tensor]:
         """Per set of bonds, (..., bonds)."""
-        far = moments if far is None else far
-        return [
-            values[strength] * operator(moments.index_select(-1, first), far.index_select(-1, second))
-            for strength, operator, first, second in self.bonds
-        ]
+        energies = []
+        for strength, rows, operator, first, second in self.bonds:
+            here = moments.index_select(0, rows)
+            there = here if far is None else far.index_select(0, rows)
+            pieces = zip(first.split(BONDS_AT_ONCE), second.split(BONDS_AT_ONCE), itertools.count(0, BONDS_AT_ONCE))
+            parts = [operator(here.index_select(-1, i), there.index_select(-1, j), start) for i, j, start in pieces]
+            energies.append(values[strength] * (parts[0] if len(parts) == 1 else torch.cat(parts, -1)))
+        return energies
 
     def onsite_energies(self, moments: Tensor, values: Values) -> list[Tensor]:
         """Per term, (..., sites)."""
@@ -162,8 +173,8 @@ class Hamiltonian:
         for modes, source, amplitude in zip(self.tensors.phonons, self.sources, phonons):
             real, imag = modes.to_modes(*amplitude)
             force, force_imag = source(moments, moments if far is None else far, values)
-            overlap = real * force if force_imag is None else real * force + imag * force_imag
-            energies.append(sum_first(values[modes.frequency] * (real * real + imag * imag) + 2 * overlap))
+            energy = (real * real).add_(imag * imag).mul(values[modes.frequency]).add_(real * force, alpha=2)
+            energies.append(sum_first(energy if force_imag is None else energy.add_(imag * force_imag, alpha=2)))
         return energies
 
     def binding_energies(self, moments: Tensor, values: Values) -> list[Tensor]:

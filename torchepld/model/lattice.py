@@ -100,7 +100,7 @@ class Lattice:
     def bonds(self, shell: int | None = None, offsets: Any = None, sublattices: Any = None) -> np.ndarray:
         """(bonds, 2): the sites i and j of the bonds that a `Bond` with these arguments has, in per-bond order."""
         pairs = Pairs.of(self, find_links(self, "bond", shell, offsets, sublattices))
-        return np.stack([pairs.first, pairs.second], 1)
+        return np.stack([pairs.first, pairs.second], 1).astype(np.int64)
 
 
 def cell_coordinates(lattice: Lattice) -> np.ndarray:
@@ -143,7 +143,8 @@ class Pairs(NamedTuple):
         link, cell = np.nonzero(far >= 0)
         source, target = np.array([link[:2] for link in links]).T
         width = len(lattice.basis)
-        return cls(links, link, cell * width + source[link], far[link, cell] * width + target[link])
+        columns = link, cell * width + source[link], far[link, cell] * width + target[link]
+        return cls(links, *(column.astype(np.int32) for column in columns))
 
 
 def sublattice_list(lattice: Lattice, value: Any, key: str) -> list[int]:

@@ -73,7 +73,7 @@ class Metropolis:
         hamiltonian, total = self.hamiltonian, torch.zeros_like(moments[0])
         for energy in hamiltonian.onsite_energies(moments, self.values):
             total += energy
-        for energy, (_, _, first, second) in zip(hamiltonian.bond_energies(moments, self.values), hamiltonian.bonds):
+        for energy, (*_, first, second) in zip(hamiltonian.bond_energies(moments, self.values), hamiltonian.bonds):
             total.index_add_(-1, first, energy).index_add_(-1, second, energy * (first != second))
         for energy, local, partner in zip(
             hamiltonian.binding_energies(moments, self.values), self.local, self.partners

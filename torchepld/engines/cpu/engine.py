@@ -22,6 +22,7 @@ from .schedule import plan
 ARRAYS = "rows shared neighbours cells members identities strips merges patterns waits progress"
 ARRAYS += " uniform local timed timed_local frame_of frames"
 COUNTS = "row_count shared_rows member_count cell_count step steps"
+LARGE_ROWS = 2**14
 THREAD_WORTH = 300_000  # statements executed, below which starting a thread costs more than it saves
 
 
@@ -55,6 +56,8 @@ class CpuEngine(Engine):
         row_bytes = (vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize
         self.layout = layout = Layout(lattice, list(code.offsets), job.shape[0], lanes, row_bytes, self.threads)
         self.schedule = plan(layout, code.stages, self.threads)
+        if layout.rows > LARGE_ROWS:
+            _return_freed_memory()
         self.steps_per_call = code.slots.steps_per_call(layout.blocks * lanes)
         self.arguments = Arguments(row_count=layout.rows, shared_rows=layout.shared_rows, dt=job.run.dt)
         self.arguments.member_count, self.arguments.cell_count = job.shape[0], lattice.cells
@@ -130,6 +133,12 @@ class CpuEngine(Engine):
                 run(first, last, schedule.tasks[0])
 
         _together([drain] * threads)
+
+
+def _return_freed_memory() -> None:
+    """glibc would keep the layout's temporaries for the whole run, which is a sixth of a large lattice's memory."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _zeros(count: int, dtype: torch.dtype) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .layout import L2_BYTES, Layout
 
-CACHE_SHARE, MOST_DEPTH, LONG_BAND = 0.7, 24, 256
+CACHE_SHARE, MOST_DEPTH, LONG_BAND = 0.5, 24, 256
 
 
 class Schedule(NamedTuple):
