@@ -87,6 +87,7 @@ def test_a_mistake_on_the_command_line(words, message, capsys):
         ({"site.spin": 0.5, "phonon.couples_to": "Sz**2"}, r"'Sz\*\*2' is a constant on spin 0.5"),
         ({"parameters.D": 1}, "parameters.D is not used"),
         ({"g": 0}, "nothing couples the electrons to the bath"),
+        ({"phonon.couples_to": "S"}, "Every operator is a dipole"),
         ({"run.dt": 0.5}, "too coarse"),
     ],
 )

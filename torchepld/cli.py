@@ -93,6 +93,9 @@ def main(words: Sequence[str] | None = None) -> int:
             status, message = FAILED, f"error: {error}"
         except MemoryError:
             status, message = FAILED, "error: out of memory. Lower run.ensembles or lattice.size."
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return FAILED
         except Stopped as stop:
             status, message = STOPPED, str(stop)
     print(message, file=sys.stderr)

@@ -54,8 +54,8 @@ def _print_summary(results: Results) -> None:
         print(f"initial state: {note}")
     averages, series = results.thermodynamics, results.series
     if (averages["temperature"] > 0).any() or series.empty:
-        hidden = [name for name in averages if name.startswith(("dE_dT", "total_energy")) or name.endswith("y_err")]
-        _print_table(averages.drop(columns=[name for name in hidden if name != "energy_err"]))
+        hidden = ["total_energy", "total_energy_err", "dE_dT", "dE_dT_err"]  # the CSV has them
+        _print_table(averages.drop(columns=hidden, errors="ignore"))
     else:
         _print_table(series[series["step"] == results.step].drop(columns=["Sx", "Sy", "Sz"], errors="ignore"))
 
@@ -122,7 +122,9 @@ def validate(arguments: Namespace, began: float) -> int:
     if passed:
         print("Passed: every check that applies agrees with Boltzmann.")
     else:
-        print("FAILED: the run does not sample Boltzmann. Raise run.thermalize, or lower run.dt.")
+        print(
+            "FAILED: the run does not sample Boltzmann. Raise run.thermalize or lower run.dt; or is something conserved?"
+        )
     print(f"Tables and figures are in {folder}")
     return 0 if passed else 1
 

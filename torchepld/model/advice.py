@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from ..algebra.operators import spread, traceless
+from ..algebra.operators import spin_matrices, spread, traceless
 from ..errors import warn
 from .coefficient import START, Coefficient
 from .phonons import FormulaModes, LocalModes
-from .protocol import Run
+from .protocol import Initial, Run
 from .tensors import Tensors
 
 SAFE_PHASE, COARSE_PHASE = 0.25, 1.5  # radians per step of the fastest motion
@@ -70,7 +70,16 @@ def thermalised(tensors: Tensors) -> np.ndarray:
     return found
 
 
-def review(tensors: Tensors, run: Run, starts_thermal: bool) -> None:
+def _only_dipoles(tensors: Tensors) -> bool:
+    """Whether a spin above 1/2 feels nothing but fields on its dipole, which only turn it."""
+    if (tensors.site.spin or 0) < 1:
+        return False
+    span = np.array([np.eye(tensors.levels), *spin_matrices(tensors.levels)]).reshape(4, -1)
+    used = np.reshape(tensors.operators, (-1, span.shape[1]))
+    return np.allclose(used @ np.linalg.pinv(span) @ span, used)
+
+
+def review(tensors: Tensors, run: Run, initial: Initial) -> None:
     """Warn about what is probably a slip. This also finds values that turn bad during the run."""
     for name in tensors.sweep.values.keys() - tensors.sweep.used:
         warn(f"parameters.{name} is not used in any formula.")
@@ -82,10 +91,15 @@ def review(tensors: Tensors, run: Run, starts_thermal: bool) -> None:
         if all(modes.live.vanishes(members) for modes in tensors.phonons if modes.key == key):
             warn(f"{key}.frequency is 0, so these modes stay at 0 and couple to nothing.")
     warm = tensors.temperature.initial(members).ne(0).any(1).numpy() | tensors.temperature.timed
-    if (warm & ~thermalised(tensors)).any() and not starts_thermal:
+    if (warm & ~thermalised(tensors)).any() and initial.state != "thermal":
         warn(
             "bath.temperature is above 0 where nothing couples the electrons to the bath, so they will not thermalise. "
             'Give a [[phonon]] a coupling and a damping, add [[gilbert]], or set initial.state = "thermal".'
+        )
+    if initial._is_random and thermalised(tensors).any() and _only_dipoles(tensors):
+        warn(
+            "Every operator is a dipole, so each spin keeps the shortened length of its random start. "
+            "Set initial.directions for spins of full length, or couple the bath to Q."
         )
     if run.dt * fastest_frequency(tensors, run) > COARSE_PHASE:
         warn(f"run.dt = {run.dt:g} is too coarse for this model; {safe_dt(tensors, run):g} is safe.")

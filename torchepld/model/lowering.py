@@ -14,7 +14,7 @@ from . import bath, inputs, phonons, terms
 from .coefficient import Coefficient, as_tensor, read_value
 from .lattice import Link, Pairs, find_links, sublattice_list
 from .site import natural_basis, one_operator, operator_list
-from .sweep import Sweep
+from .sweep import Members, Sweep
 from .tensors import BondTerm, SiteTerm, Tensors
 
 WAVE_NAMES = ("kx", "ky", "kz", "k")
@@ -85,12 +85,15 @@ class _Lowering:
         row = {x: self.tensors.row(self.basis[x]) for x in np.unique(np.nonzero(couplings))}
         return {(row[x], row[y]): float(couplings[x, y]) for x, y in zip(*np.nonzero(couplings))}
 
+    def where(self, key: str, sublattices: Any) -> list[int]:
+        return sorted(set(sublattice_list(self.lattice, sublattices, f"{key}.sublattices")))
+
     def mask(self, sublattices: list[int]) -> Coefficient:
         inside = np.isin(np.arange(len(self.lattice.basis)), sublattices)
         return Coefficient.constant(1 if inside.all() else np.tile(inside, self.lattice.cells))
 
     def site_term(self, key: str, rows: list[int], strength: Coefficient, sublattices: Any) -> SiteTerm:
-        where = sublattice_list(self.lattice, sublattices, f"{key}.sublattices")
+        where = self.where(key, sublattices)
         return SiteTerm(key, rows, where, Coefficient.derive(torch.mul, strength, self.mask(where)))
 
     def pairs(self, key: str, term: terms.Bond | terms.Phonon) -> Pairs:
@@ -160,7 +163,7 @@ class _Lowering:
             return self.dispersive(key, term)
         if on_bonds:
             return self.bond_phonon(key, term)
-        where = sublattice_list(self.lattice, term.sublattices, f"{key}.sublattices")
+        where = self.where(key, term.sublattices)
         rows, values = self.rows(f"{key}.couples_to", term.couples_to), self.local_values(key, term, self.lattice.sites)
         self.add_local(key, values, self.mask(where), sublattices=where, operators=rows, forms=[], links=[])
 
@@ -201,7 +204,7 @@ class _Lowering:
 
     def dispersive(self, key: str, term: terms.Phonon) -> None:
         self.require_periodic(key)
-        where = sublattice_list(self.lattice, term.sublattices, f"{key}.sublattices")
+        where = self.where(key, term.sublattices)
 
         def dispersion(k: np.ndarray) -> tuple[Coefficient, Coefficient, Coefficient, Coefficient]:
             k = np.pad(k, ((0, 0), (0, 3 - k.shape[1]))).repeat(len(self.lattice.basis), 0)
@@ -209,12 +212,8 @@ class _Lowering:
             w = self.value(f"{key}.frequency", term.frequency, 1, variables=variables, signed=False)
             live = self.live(w, self.mask(where))
             g = self.value(f"{key}.coupling", term.coupling, 1, variables=variables, ignore=live, complex_allowed=True)
-            return (
-                g,
-                w,
-                self.value(f"{key}.damping", term.damping, 1, variables=variables, ignore=live, signed=False),
-                live,
-            )
+            gamma = self.value(f"{key}.damping", term.damping, 1, variables=variables, ignore=live, signed=False)
+            return g, w, gamma, live
 
         rows = self.rows(f"{key}.couples_to", term.couples_to)
         drive = None if term.drive is None else self.value(f"{key}.drive", term.drive, self.lattice.sites)
@@ -269,10 +268,9 @@ class _Lowering:
         if tensors.noise == "quantum" and description.cutoff is not None:
             tensors.filters.append(bath.zero_point(self.value("bath.cutoff", description.cutoff, 1, signed=False)))
         elif tensors.noise == "quantum":
-            frequencies = [modes.frequency for modes in tensors.phonons]
-            cutoff = Coefficient(
-                lambda _, members: (
-                    10 * reduce(torch.maximum, (w.initial(members).amax(1) for w in frequencies)).view(1, -1, 1)
-                )
-            )
-            tensors.filters.append(bath.zero_point(cutoff))
+
+            def usual(_: np.ndarray, members: Members) -> torch.Tensor:
+                highest = (modes.frequency.initial(members).amax(1) for modes in tensors.phonons)
+                return 10 * reduce(torch.maximum, highest).view(1, -1, 1)
+
+            tensors.filters.append(bath.zero_point(Coefficient(usual)))

@@ -75,6 +75,10 @@ class Initial:
         if not isinstance(self.file, str | Path | None):
             raise InputError("initial.file", 'expected a path in quotes, such as "state.npy".')
 
+    @property
+    def _is_random(self) -> bool:
+        return self.state in (None, "random") and all(x is None for x in (self.directions, self.amplitudes, self.file))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:

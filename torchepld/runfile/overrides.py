@@ -8,13 +8,13 @@ from ..errors import InputError, suggest
 from .text import parse_toml
 
 # Setting one of these drops the others.
-ALTERNATIVES = (
+ALTERNATIVES = [
     {"state", "directions", "amplitudes", "file"},
     {"q", "path"},
     {"shell", "offsets"},
     {"spin", "dimension"},
-)
-ALTERNATIVES += ({"kind", "vectors"},)  # type: ignore[assignment]
+    {"kind", "vectors"},
+]
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

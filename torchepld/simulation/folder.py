@@ -59,7 +59,7 @@ def _holds_our_checkpoint(path: Path) -> bool:
 def _write_error(path: Path, error: OSError) -> RunError:
     return RunError(
         f"Cannot write {path}: {error.strerror or error}. What was stored before is intact. "
-        "Free some disk space, then run the same command again."
+        "Free some disk space or mend the permissions, then run the same command again."
     )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,12 @@ from ..sampling.landscape import Landscape, require_builtin_terms
 from ..sampling.minimiser import ground_state, relax, report
 from .results import with_parameters
 
-MOST_COORDINATES, SEARCHED_SITES = 4000, 8
+MOST_COORDINATES, SLOW_COORDINATES, SEARCHED_SITES = 4000, 400, 8
 
 
-def _with_size(model: Model, size: object) -> Model:
+def _with_size(model: Model, size: int | Sequence[int]) -> Model:
     old = model.lattice
-    lattice = Lattice(size=size, periodic=old.periodic, vectors=old.vectors, basis=old.basis)  # type: ignore[arg-type]
+    lattice = Lattice(size=size, periodic=old.periodic, vectors=old.vectors, basis=old.basis)
     return dataclasses.replace(model, lattice=lattice)
 
 
@@ -69,6 +70,8 @@ def linear_modes(
             "lattice.size", "it is too large for a magnetic cell. Give the cell itself, here or as modes.cell."
         )
     tensors = lower(model)
+    if model.lattice.sites * tensors.params > SLOW_COORDINATES:
+        warn(f"A magnetic cell of {model.lattice.sites} sites is slow to solve. If the order repeats, set modes.cell.")
     require_builtin_terms(tensors, "the linear modes")
     for key in tensors.timed_keys():
         if key != "bath.temperature":

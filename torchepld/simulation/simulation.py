@@ -9,22 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from .. import __version__
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError, RunError, Stopped, warn
 from ..measure.observables import Observables
-from ..measure.recorders import Stored, StoredRecorder, Timeline, spread_steps
+from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
-from ..measure.thermodynamics import Averages
 from ..model import inputs
 from ..model.advice import review
 from ..model.hamiltonian import Hamiltonian
 from ..model.lowering import lower
 from ..model.protocol import Initial, Record, Run, Spectrum
-from ..model.ring import ring_parameters
 from ..model.sweep import Sweep
 from ..model.terms import Model
 from ..runfile.reader import RunFile, read_run_file
@@ -35,9 +31,10 @@ from .checkpoint import Checkpoint, Store
 from .description import Description, describe
 from .folder import claim, write_run_file
 from .ranks import Ranks, local_rank
+from .recording import header, make_recorders
 from .results import Results, write_results
 from .settings import describe_settings, digest, require_same
-from .stepper import Stepper
+from .stepper import Stepper, progress_bar
 
 
 class Simulation:
@@ -80,10 +77,18 @@ class Simulation:
         fused = backend != "torch" and tensors.is_local and not tensors.extra
         self._memory = memory.estimate(self._job, record, len(self._observables.detailed), fused)
         memory.require(self._memory, place)
-        self._recorders = self._make_recorders(record, spectrum)
-        memory.require(self._memory, place)
-        review(tensors, self._run, starts_thermal=initial.state == "thermal")
+        self._recorders = make_recorders(self._job, self._observables, record)
+        if spectrum:
+            self._recorders["spectrum"] = waves = SpectrumRecorder(
+                tensors, self._run, spectrum, len(members.index), place
+            )
+            self._memory["spectrum.q"] = waves.memory()
+            memory.require(self._memory, place)
+        review(tensors, self._run, initial)
         engine, self._why_slow = choose_engine(self._job, backend)
+        for rank, why in enumerate(self._ranks.gather(self._why_slow)):
+            if why and why != self._why_slow:
+                warn(f"Rank {rank} uses the much slower torch engine: {why}.")
         self._stepper = Stepper(engine, self._ranks, self._idle)
         self._started, self._recorded_step = False, -1
         self._shown: tuple[Tensor, int] | None = None  # the state last handed out, and its version
@@ -96,34 +101,6 @@ class Simulation:
         simulation = cls(found.model, found.run, found.initial, found.record, found.spectrum, **options)
         simulation._run_file = found
         return simulation
-
-    def _make_recorders(self, record: Record, spectrum: Spectrum | None) -> dict[str, StoredRecorder]:
-        run, observables, (members, sites, _) = self._run, self._observables, self._job.shape
-
-        def measuring(names: list[str]) -> Any:
-            return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
-
-        rows, names = spread_steps(record.series, run.last_step, record.spacing), observables.detailed
-        recorders: dict[str, StoredRecorder] = {
-            "series": Timeline(rows, measuring(names), names=names),
-            "averages": Averages(
-                run.thermalize, run.sample_every, members, observables.averaged, measuring(observables.averaged)
-            ),
-        }
-        if record.snapshots:
-            chosen = [
-                inputs.whole(n, "record.sites", 0, sites - 1)
-                for n in inputs.items([] if record.sites is None else record.sites)
-            ]
-            recorders["snapshots"] = Timeline(
-                spread_steps(record.snapshots, run.last_step, record.spacing),
-                lambda frames, _: (frames[:, :, chosen] if chosen else frames).detach().cpu().numpy(),
-                sites=chosen,
-            )
-        if spectrum:
-            recorders["spectrum"] = recorder = SpectrumRecorder(self._tensors, run, spectrum, members, self._job.device)
-            self._memory["spectrum.q"] = recorder.memory()
-        return recorders
 
     @property
     def engine(self) -> str:
@@ -153,9 +130,8 @@ class Simulation:
         shape, value = (*job.shape[:2], params), torch.as_tensor(value).to(job.device, job.dtype)
         if value.shape not in (shape, shape[1:], (1, *shape[1:])):
             raise InputError("state", f"the shape {tuple(value.shape)} does not fit. Give {shape}.")
-        if not (
-            value.isfinite().all() and ((value[..., : 2 * self._tensors.levels].norm(dim=-1) - 1).abs() < 1e-4).all()
-        ):
+        norms = value[..., : 2 * self._tensors.levels].norm(dim=-1)
+        if not (value.isfinite().all() and ((norms - 1).abs() < 1e-4).all()):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
         self._shown, self._assigned, state = None, digest(value), value.expand(shape)
         if job.shape[2] > params:
@@ -242,8 +218,7 @@ class Simulation:
             self._save(store)
         saved = time.monotonic()
         deadline = max(deadline, saved + 0.5)  # however slow the start was, every attempt gets somewhere
-        hidden = not (progress and self._ranks.leads)
-        with tqdm(total=last, initial=self.step, unit="step", unit_scale=True, disable=hidden, mininterval=1) as bar:
+        with progress_bar(self.step, last, progress and self._ranks.leads) as bar:
             while self.step < last:
                 try:
                     stepper.chunk(last, recorders)
@@ -269,20 +244,11 @@ class Simulation:
 
     def _save(self, store: Store | None) -> Checkpoint:
         self._stepper.examine()
-        tensors, run = self._tensors, self._run
-        header = {"release": __version__, "step": self.step, "last_step": run.last_step, "dt": run.dt}
-        header |= {
-            "ensembles": run.ensembles,
-            "params": tensors.params,
-            "levels": tensors.levels,
-            "spin": tensors.site.spin,
-        }
-        header |= {"swept": {name: values.tolist() for name, values in tensors.sweep.columns.items()}}
-        header |= {"vectors": tensors.lattice.vectors.tolist(), "ring": ring_parameters(tensors)}
-        header |= {"settings": self._settings() if store else {}, "note": self._start.note}
+        about = {"settings": self._settings() if store else {}, "note": self._start.note}
         parts = {"state": Stored({"values": self._stepper.engine.read().detach().cpu().numpy()})}
-        own = Checkpoint(header, parts | {name: recorder.save() for name, recorder in self._recorders.items()})
-        shares = self._ranks.gather(own)[: tensors.sweep.members]  # the ranks beyond are idle
+        parts |= {name: recorder.save() for name, recorder in self._recorders.items()}
+        own = Checkpoint(header(self._job, self.step) | about, parts)
+        shares = self._ranks.gather(own)[: self._tensors.sweep.members]  # the ranks beyond are idle
         checkpoint = Checkpoint.join(shares) if shares else own
         if store:
             self._ranks.lead(lambda: store.write(checkpoint))
@@ -299,10 +265,10 @@ class Simulation:
 
         if not (checkpoint := ranks.deal(shares)):
             return False
-        state = torch.from_numpy(checkpoint.parts["state"].arrays["values"][: self._job.shape[0]])
-        self._stepper.load(state, checkpoint.step)
+        checkpoint = checkpoint.select(slice(self._job.shape[0]))  # an idle rank holds one member
+        self._stepper.load(torch.from_numpy(checkpoint.parts["state"].arrays["values"]), checkpoint.step)
         self._started, self._shown, self._recorded_step = True, None, checkpoint.step
         self._start.note = checkpoint.header["note"]
         for name, recorder in self._recorders.items():
-            recorder.restore(checkpoint.select(slice(self._job.shape[0])).parts[name])
+            recorder.restore(checkpoint.parts[name])
         return True

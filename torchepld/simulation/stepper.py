@@ -1,11 +1,13 @@
 """Advances an engine in chunks of a fraction of a second, feeds the recorders, and watches for a blow-up."""
 
+import sys
 import time
 from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ..engines.base import Engine
 from ..errors import RunError
@@ -17,6 +19,13 @@ CHUNK_SECONDS, MOST_STEPS = 0.3, 2**20
 FRAME_NUMBERS = 2**21  # states are handed to the recorders this many numbers at a time
 LARGE_STATE, CHECK_EVERY = 2**22, 64  # a larger state is examined only every so many steps, and not kept for replay
 SOUND = 2**62
+
+
+def progress_bar(step: int, last: int, shown: bool) -> tqdm:
+    """With the time left. In a log file it writes a line a minute."""
+    interval = 0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 60
+    options = {"mininterval": interval, "maxinterval": 2 * interval, "unit": "step", "unit_scale": True}
+    return tqdm(total=last, initial=step, disable=not shown, **options)
 
 
 class Stepper:

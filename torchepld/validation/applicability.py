@@ -41,13 +41,10 @@ def conserves_a_moment(tensors: Tensors, device: torch.device) -> bool:
         hamiltonian, matrices, rates = landscape.hamiltonian, gell_mann_matrices(tensors.levels), []
         for number in range(count):
             amplitudes = landscape.random(Stream.INITIAL_ELECTRONS, number).requires_grad_()
-            energy = hamiltonian.coupled(
-                landscape.scatter(Stream.INITIAL_PHONONS, number), hamiltonian.moments(amplitudes), landscape.values
-            )
-            force, c = (
-                torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy()
-                for x in (torch.autograd.grad(energy, amplitudes)[0], amplitudes)
-            )
+            phonons = landscape.scatter(Stream.INITIAL_PHONONS, number)
+            energy = hamiltonian.coupled(phonons, hamiltonian.moments(amplitudes), landscape.values)
+            (gradient,) = torch.autograd.grad(energy, amplitudes)
+            force, c = (torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy() for x in (gradient, amplitudes))
             rates.append(np.einsum("as,xab,bs->x", c.conj(), matrices, force).imag)
         sizes = np.linalg.svd(rates, compute_uv=False)
         if sizes[-1] <= 1e-10 * sizes[0]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtr
-from tqdm.auto import tqdm
 
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
@@ -23,7 +22,7 @@ from ..simulation import memory
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
-from ..simulation.stepper import Stepper
+from ..simulation.stepper import Stepper, progress_bar
 from .applicability import conserves_a_moment, find_obstacles
 from .comparisons import (
     Check,
@@ -61,10 +60,7 @@ def _dynamics(tensors: Tensors, run: Run, initial: Initial, options: Options) ->
     stepper.load(Start(tensors, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
     samples = Samples(Hamiltonian(tensors, job.members, job.device), run.thermalize + every, every)
-    with (
-        tqdm(total=run.last_step, unit="step", unit_scale=True, disable=not options.progress, mininterval=1) as bar,
-        torch.no_grad(),
-    ):
+    with progress_bar(0, run.last_step, options.progress) as bar, torch.no_grad():
         while stepper.step < run.last_step:
             stepper.chunk(run.last_step, [samples])
             bar.update(stepper.step - bar.n)
@@ -127,17 +123,14 @@ def validate(
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
     memory.require({"lattice.size": 2e3 * len(obstacles) * run.ensembles * model.lattice.sites}, options.device)
     tensors, note = lower(model, run.ensembles), ""
-    temperature = (
-        tensors.temperature.initial(tensors.sweep.one_per_point()).detach().expand(len(obstacles), -1)[:, 0].numpy()
-    )
+    temperatures = tensors.temperature.initial(tensors.sweep.one_per_point()).detach().numpy()
+    temperature = np.broadcast_to(temperatures[:, 0], len(obstacles))
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
         temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
         tensors = _warmer(dataclasses.replace(tensors, temperature=Coefficient.constant(1)), temperature)
     if initial.state != "thermal" and conserves_a_moment(tensors, options.device):
-        initial, note = (
-            Initial("thermal", sweeps=initial.sweeps),
-            "a total moment is conserved, so the run started thermal",
-        )
+        initial = Initial("thermal", sweeps=initial.sweeps)
+        note = "a total moment is conserved, so the run started thermal"
     sampled, reference = _dynamics(tensors, run, initial, options), _monte_carlo(tensors, run, initial, options.device)
     # Far enough that the histograms differ, and near enough that they overlap.
     spread = reference["total"].reshape(len(obstacles), -1).std(1)
