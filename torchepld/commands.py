@@ -122,9 +122,7 @@ def validate(arguments: Namespace, began: float) -> int:
     if passed:
         print("Passed: every check that applies agrees with Boltzmann.")
     else:
-        print(
-            "FAILED: the run does not sample Boltzmann. Raise run.thermalize or lower run.dt; or is something conserved?"
-        )
+        print("FAILED: the run does not sample Boltzmann. Raise run.thermalize, lower run.dt, or check for a symmetry.")
     print(f"Tables and figures are in {folder}")
     return 0 if passed else 1
 

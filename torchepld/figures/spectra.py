@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..model.sweep import point_label
 from ..simulation.results import Results
@@ -81,7 +82,7 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
                 color="white" if len(q) > 7 else "black",
             )
         if len(q) > 7:
-            figure.colorbar(image, ax=list(column), location="bottom", aspect=30, pad=0.01)
+            figure.colorbar(image, ax=list(column), location="bottom", aspect=30, pad=0.01, ticks=MaxNLocator(3))
     if len(q) <= 7:
         axes[0, -1].legend(frameon=False, fontsize=8)
     return figure

@@ -11,7 +11,7 @@ from ..algebra import charts
 from ..model.lattice import Lattice
 from ..model.protocol import Initial, Run
 from ..model.site import Site
-from ..model.terms import Bath, Model, Onsite, Phonon
+from ..model.terms import Bath, Model, Onsite, Phonon, Term
 from ..simulation.simulation import Simulation
 from .comparisons import Check, Report, compare_shares, histograms, hotelling, make_report
 
@@ -30,7 +30,7 @@ def displaced_phonon(damping: float, seed: int = 0, **options: Any) -> list[Chec
     rate = damping / abs(z) ** 2
     for decay in (0.2, 0.7, 2.0):
         simulation.advance(round(decay / rate / dt) - simulation.step)
-        time, name = simulation.time, f"W(q, p, t = {simulation.time:.3g}) at gamma / w = {damping / frequency:g}"
+        time, name = simulation.time, f"W(t = {simulation.time:.3g}), gamma/w = {damping / frequency:g}"
         mean = start * np.exp(-1j * frequency * time / z)
         sigma = np.sqrt(temperature / frequency * -np.expm1(-2 * rate * time) / 2)
         q, p = simulation.state[..., 4:].double().cpu().numpy().transpose(2, 0, 1)
@@ -67,8 +67,8 @@ def relaxing_site(spin: float, seed: int = 0, **options: Any) -> list[Check]:
     """One site in a field, started in its highest level. W_el has to leave that, and to end at its exact density."""
     site, coupled = Site(spin), "S" if spin == 0.5 else "Q"
     field, coupling, frequency, temperature = "-Sz - 0.4 * Sx", 0.4, 1.0, 0.5
-    terms = [Onsite(field), Phonon(coupled, coupling=coupling, frequency=frequency, damping=0.5)]
-    model = Model(Lattice("chain", COPIES), site, terms, bath=Bath(temperature))  # type: ignore[arg-type]
+    terms: list[Term] = [Onsite(field), Phonon(coupled, coupling=coupling, frequency=frequency, damping=0.5)]
+    model = Model(Lattice("chain", COPIES), site, terms, bath=Bath(temperature))
     simulation = Simulation(
         model, Run(dt=0.02, ensembles=MEMBERS, seed=seed), Initial(directions=[0, 0, -1]), **options
     )
