@@ -4,9 +4,27 @@
 
 extern "C" int sched_yield();
 
+// What a row needs only within a step. The last one given back is the next one taken, so it is still in cache.
+struct Work {
+  Vector point[DYNAMIC], sum[DYNAMIC], noise[NOISES + !NOISES];
+  Work* next;
+};
+
 struct Row {
-  Vector y[DYNAMIC], point[DYNAMIC], sum[DYNAMIC];
-  Vector rest[NOISES + MEMORY + 1 - (3 * DYNAMIC + NOISES + MEMORY) % 2];  // an odd size spreads rows over cache sets
+  Vector y[DYNAMIC + MEMORY];  // the state, then its noise filters
+  Work* work;
+};
+
+// One thread's supply. It is as large as the schedule needs.
+struct Pool {
+  Work *unused, *returned;
+  Work* take() {
+    Work* work = returned;
+    if (!work) return unused++;
+    returned = work->next;
+    return work;
+  }
+  void give(Work* work) { work->next = returned, returned = work; }
 };
 
 struct Arguments {  // engine.py has the same fields
@@ -47,19 +65,20 @@ struct Reader {
   const View& view;
   long long index;
   Row& __restrict row;
+  Work* __restrict work;
   const Vector* point;
 
   Vector y(int i) const { return point[i]; }
   Vector near(int n, int j) const { return view.near[(long long)a.neighbours[index * NEIGHBOURS + n] * SHARED + j]; }
-  Vector noise(int j) const { return row.rest[j]; }
-  Vector memory(int j) const { return row.rest[NOISES + j]; }
+  Vector noise(int j) const { return work->noise[j]; }
+  Vector memory(int j) const { return row.y[DYNAMIC + j]; }
   Vector uniform(int j) const { return view.uniform[j]; }
   Vector local(int j) const { return view.local[index * LOCAL + j]; }
   Vector timed(int j) const { return view.timed[j]; }
   Vector timed_local(int j) const { return view.timed_local[index * TIMED_LOCAL + j]; }
   void share(int j, Vector value) { view.shared[index * SHARED + j] = value; }
-  void set_noise(int j, Vector value) { row.rest[j] = value; }
-  void set_memory(int j, Vector value) { row.rest[NOISES + j] = value; }
+  void set_noise(int j, Vector value) { work->noise[j] = value; }
+  void set_memory(int j, Vector value) { row.y[DYNAMIC + j] = value; }
 
   template <int COUNT>
   __attribute__((always_inline)) void normals(unsigned stream, unsigned site, unsigned first, Vector* out) const {
@@ -99,9 +118,9 @@ struct Reader {
 template <Kind KIND>
 struct Stepper : Reader {
   __attribute__((always_inline)) void slope(int i, Vector k) {
-    if (KIND != LAST) row.point[i] = fused(view.ahead, k, row.y[i]);
-    if (KIND == LAST) row.y[i] = fused(view.weight, k, MIDPOINT ? row.y[i] : row.sum[i]);
-    else if (!MIDPOINT) row.sum[i] = fused(view.weight, k, KIND == FIRST ? row.y[i] : row.sum[i]);
+    if (KIND != LAST) work->point[i] = fused(view.ahead, k, row.y[i]);
+    if (KIND == LAST) row.y[i] = fused(view.weight, k, MIDPOINT ? row.y[i] : work->sum[i]);
+    else if (!MIDPOINT) work->sum[i] = fused(view.weight, k, KIND == FIRST ? row.y[i] : work->sum[i]);
   }
 };
 
@@ -121,7 +140,7 @@ template <Kind KIND>
 __attribute__((noinline)) static void run_stage(const Arguments& a, const View view, Row* rows, int begin, int end) {
   for (int index = begin; index < end; index++) {
     Row& row = rows[index];
-    Stepper<KIND> cell{{a, view, index, row, KIND == FIRST ? row.y : row.point}};
+    Stepper<KIND> cell{{a, view, index, row, row.work, KIND == FIRST ? row.y : row.work->point}};
     if constexpr (LONG) {
       Vector slopes[DYNAMIC];
       long_rate({cell, slopes});
@@ -130,7 +149,7 @@ __attribute__((noinline)) static void run_stage(const Arguments& a, const View v
       rate<Vector>(cell);
     }
     if (KIND == LAST) normalise(row.y);
-    cell.point = KIND == LAST ? row.y : row.point;
+    cell.point = KIND == LAST ? row.y : row.work->point;
     if constexpr (LONG) publish_row(cell);
     else publish<Vector>(cell);
   }
@@ -138,7 +157,7 @@ __attribute__((noinline)) static void run_stage(const Arguments& a, const View v
 
 __attribute__((noinline)) static void run_noise(const Arguments& a, const View view, Row* rows, int begin, int end) {
   for (int index = begin; index < end; index++) {
-    Reader cell{a, view, index, rows[index], rows[index].y};
+    Reader cell{a, view, index, rows[index], rows[index].work, rows[index].y};
     shake<Vector>(cell);
   }
 }
@@ -154,7 +173,7 @@ static void unpack(const Arguments& a, long long block, int begin, int end, Real
       Real* to = out + (member * a.cell_count + cell) * SITES * COUNT;
       for (int site = 0; site < SITES; site++) {
         for (int i = 0; i < PARAMS; i++) *to++ = row.y[site * PARAMS + i][lane];
-        for (int i = 0; i < COUNT - PARAMS; i++) *to++ = row.rest[NOISES + site * (WIDTH - PARAMS) + i][lane];
+        for (int i = 0; i < COUNT - PARAMS; i++) *to++ = row.y[DYNAMIC + site * (WIDTH - PARAMS) + i][lane];
       }
     }
   }
@@ -164,7 +183,7 @@ INLINE Vector* shared_of(const Arguments& a, long long block, int parity) {
   return a.shared + (2 * block + parity) * a.shared_rows * SHARED;
 }
 
-INLINE void run_task(const Arguments& a, long long block, const int* from, const int* to, long long count) {
+INLINE void run_task(const Arguments& a, Pool& pool, long long block, const int* from, const int* to, long long count) {
   const int begin = from[0], end = to[0], step = count / STAGES, stage = count % STAGES;
   Vector* near = shared_of(a, block, stage % 2);
   for (const int* merge = a.merges + 4 * from[1]; merge < a.merges + 4 * to[1]; merge += 4) {
@@ -181,10 +200,12 @@ INLINE void run_task(const Arguments& a, long long block, const int* from, const
                 a.identities + 3 * block, constant(weights.ahead), constant(weights.weight), a.step + step};
   };
   Row* rows = a.rows + block * a.row_count;
+  for (int index = begin; stage == 0 && index < end; index++) rows[index].work = pool.take();
   if (NOISES && stage == 0) run_noise(a, view_at(1), rows, begin, end);
   if (stage == 0) run_stage<FIRST>(a, view_at(weights.half_steps), rows, begin, end);
   else if (stage < STAGES - 1) run_stage<MIDDLE>(a, view_at(weights.half_steps), rows, begin, end);
   else run_stage<LAST>(a, view_at(weights.half_steps), rows, begin, end);
+  for (int index = end - 1; stage == STAGES - 1 && index >= begin; index--) pool.give(rows[index].work);
   if (stage == STAGES - 1 && a.frame_of[step] >= 0)
     unpack<PARAMS>(a, block, begin, end, a.frames + a.frame_of[step] * a.member_count * a.cell_count * DYNAMIC);
 }
@@ -193,6 +214,7 @@ extern "C" {
 
 int lanes() { return LANES; }
 int row_vectors() { return sizeof(Row) / sizeof(Vector); }
+int work_vectors() { return sizeof(Work) / sizeof(Vector); }
 
 // Takes the state (members, cells, SITES, WIDTH). Padding repeats the first member or cell, and is never read back.
 void load(const Arguments* arguments, long long blocks, const Real* state) {
@@ -208,10 +230,10 @@ void load(const Arguments* arguments, long long blocks, const Real* state) {
         const Real* from = state + ((member < 0 ? 0 : member) * a.cell_count + (cell < 0 ? 0 : cell)) * SITES * WIDTH;
         for (int site = 0; site < SITES; site++) {
           for (int i = 0; i < PARAMS; i++) row.y[site * PARAMS + i][lane] = *from++;
-          for (int i = 0; i < WIDTH - PARAMS; i++) row.rest[NOISES + site * (WIDTH - PARAMS) + i][lane] = *from++;
+          for (int i = 0; i < WIDTH - PARAMS; i++) row.y[DYNAMIC + site * (WIDTH - PARAMS) + i][lane] = *from++;
         }
       }
-      publish_row({a, view, index, row, row.y});
+      publish_row({a, view, index, row, nullptr, row.y});
     }
   }
 }
@@ -223,8 +245,9 @@ void store(const Arguments* a, long long blocks, Real* state) {
 // Runs all steps on blocks [first, last). `tasks` (count, 3) lists (strips from, to, stage) for `depth` stages.
 // Other threads may work on other strips of the same block; each then waits for the strips that it touches.
 void advance(const Arguments* arguments, long long first, long long last, const int* tasks, long long count,
-             long long depth) {
+             long long depth, Work* supply) {
   const Arguments a = *arguments;
+  Pool pool{supply, nullptr};
   FlushDenormals flush;
   const long long stages = a.steps * STAGES;
   for (long long block = first; block < last; block++)
@@ -236,7 +259,7 @@ void advance(const Arguments* arguments, long long first, long long last, const 
         for (int n = from[2]; n < to[2]; n++)
           for (int spins = 0; __atomic_load_n(a.progress + a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
             if (spins > 2000) sched_yield();
-        run_task(a, block, from, to, stage);
+        run_task(a, pool, block, from, to, stage);
         if (from[2] < to[2])  // waiting is mutual, so only then does anyone ask
           for (int strip = task[0]; strip < task[1]; strip++)
             __atomic_store_n(a.progress + strip, ticket + 1, __ATOMIC_RELEASE);

@@ -53,7 +53,8 @@ class CpuEngine(Engine):
         """Lay the members out for the present number of threads."""
         job, code, lattice = self.job, self.code, self.job.tensors.lattice
         self.threads, lanes, vectors = torch.get_num_threads(), self.library.lanes(), self.library.row_vectors()
-        row_bytes = (vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize
+        work_vectors = self.library.work_vectors()
+        row_bytes = (vectors + work_vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize
         self.layout = layout = Layout(lattice, list(code.offsets), job.shape[0], lanes, row_bytes, self.threads)
         self.schedule = plan(layout, code.stages, self.threads)
         if layout.rows > LARGE_ROWS:
@@ -67,6 +68,8 @@ class CpuEngine(Engine):
         by_strip = layout.strip_of_row, layout.strip_of_merge, self.schedule.waits[:, 0]
         self._hold("rows", _zeros(layout.blocks * layout.rows * vectors * lanes, job.dtype))
         self._hold("shared", _zeros(layout.blocks * 2 * layout.shared_rows * len(code.shared) * lanes, job.dtype))
+        busy = self.threads if layout.team else min(self.threads, layout.blocks)
+        self.pools = [_zeros(self.schedule.in_flight * work_vectors * lanes, job.dtype) for _ in range(busy)]
         self._hold("progress", torch.zeros(len(edges), dtype=torch.int64))
         for name in ("neighbours", "cells", "members", "merges"):
             self._hold_integers(name, getattr(layout, name))
@@ -115,24 +118,25 @@ class CpuEngine(Engine):
         arguments.step, arguments.steps = step, len(frame_of)
         arguments.frame_of, arguments.frames = frame_of.ctypes.data, frames.data_ptr()
 
-        def run(first: int, last: int, tasks: np.ndarray) -> None:
+        def run(first: int, last: int, tasks: np.ndarray, pool: Tensor) -> None:
             blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth))
-            self.library.advance(ctypes.byref(arguments), *blocks, c_void_p(tasks.ctypes.data), *sweep)
+            listed, supply = c_void_p(tasks.ctypes.data), c_void_p(pool.data_ptr())
+            self.library.advance(ctypes.byref(arguments), *blocks, listed, *sweep, supply)
 
         if layout.team:
             self.arrays["progress"].numpy()[:] = 0
-            return _together([partial(run, 0, layout.blocks, tasks) for tasks in schedule.tasks])
+            return _together([partial(run, 0, layout.blocks, *own) for own in zip(schedule.tasks, self.pools)])
         work = len(frame_of) * self.code.stages * self.code.statements * layout.rows * layout.blocks
         threads = max(1, min(self.threads, layout.blocks, work // THREAD_WORTH))
         # Threads take blocks as they come free, so that a busy core does not hold the others up.
         edges = np.linspace(0, layout.blocks, min(layout.blocks, 8 * threads) + 1).astype(int).tolist()
         queue = iter(list(itertools.pairwise(edges)))
 
-        def drain() -> None:
+        def drain(pool: Tensor) -> None:
             for first, last in queue:
-                run(first, last, schedule.tasks[0])
+                run(first, last, schedule.tasks[0], pool)
 
-        _together([drain] * threads)
+        _together([partial(drain, pool) for pool in self.pools[:threads]])
 
 
 def _return_freed_memory() -> None:

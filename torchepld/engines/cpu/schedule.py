@@ -19,6 +19,7 @@ class Schedule(NamedTuple):
     depth: int  # stages in one sweep
     tasks: list[np.ndarray]  # per thread, (tasks, 3): a range of strips, and their stage within the sweep
     waits: np.ndarray  # (pairs, 2), sorted: a strip, and one of another thread that it touches
+    in_flight: int  # the most rows that one thread has in the middle of a step
 
 
 def _distances(pairs: np.ndarray, count: int, sources: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ def _bands(pairs: np.ndarray, distance: np.ndarray, depth: int, width: int) -> n
 def plan(layout: Layout, stages: int, threads: int) -> Schedule:
     grid, strips = layout.strip_grid, math.prod(layout.strip_grid)
     if strips == 1:
-        return Schedule(1, [np.array([[0, 1, 0]], np.int32)], np.zeros((0, 2), int))
+        return Schedule(1, [np.array([[0, 1, 0]], np.int32)], np.zeros((0, 2), int), layout.rows)
     threads = threads if layout.team else 1
     place, others = np.indices(grid).reshape(len(grid), -1), [axis for axis in range(1, len(grid)) if grid[axis] > 1]
     owner = place[0] * threads // grid[0]
@@ -68,7 +69,15 @@ def plan(layout: Layout, stages: int, threads: int) -> Schedule:
     strip, stage = np.divmod(np.argsort(key, axis=None, kind="stable"), depth)
     foreign = owner[layout.contacts[:, 0]] != owner[layout.contacts[:, 1]]
     tasks = [_runs(strip[owner[strip] == thread], stage[owner[strip] == thread], place[0]) for thread in range(threads)]
-    return Schedule(depth, tasks, layout.contacts[foreign])
+    first_row = np.searchsorted(layout.strip_of_row, np.arange(strips + 1))
+    in_flight = max(_most_in_flight(first_row[own[:, :2]], own[:, 2] % stages, stages) for own in tasks)
+    return Schedule(depth, tasks, layout.contacts[foreign], in_flight)
+
+
+def _most_in_flight(rows: np.ndarray, stage: np.ndarray, stages: int) -> int:
+    """Of tasks that each take a `stage` of a step on a range of `rows` (tasks, 2)."""
+    change = np.diff(rows)[:, 0] * ((stage == 0).astype(int) - (stage == stages - 1))
+    return int(change.cumsum().max(initial=0))
 
 
 def _runs(strip: np.ndarray, stage: np.ndarray, level: np.ndarray) -> np.ndarray:
