@@ -42,5 +42,5 @@ if __name__ == "__main__":
     for (temperature, rows), exact in zip(results.series.groupby("T"), table["exact"]):
         (line,) = axis.semilogx(rows.groupby("time")["energy"].mean()[1:], label=f"T = {temperature}")
         axis.axhline(exact, color=line.get_color(), linestyle=":")
-    axis.set(xlabel="t", ylabel="energy per site (dotted: exact)"), axis.legend(frameon=False)
+    axis.set(xlabel="t", ylabel="energy per site (dotted: exact)"), axis.legend(loc="lower left", framealpha=1)
     save(figure, out, "bond_phonons")

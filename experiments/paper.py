@@ -1,6 +1,6 @@
 """Every numerical figure of the paper, and the numbers behind its claims. Run it again to resume.
 
-python experiments/paper.py                     quick: a few minutes on two cores
+python experiments/paper.py                     quick: about ten minutes on two cores
 python experiments/paper.py --full              the paper's protocol: hours
 python experiments/paper.py one_point           the paper's full thermodynamic protocol at g = 0.5, T = 0.2
 """
@@ -47,10 +47,13 @@ def relaxation(out, full):
     found["step of the largest |Q|"], found["step of the largest |Re a|"] = series[
         ["quadrupole_norm", "phonon_re_norm"]
     ].idxmax()
-    found["M at the start"], found["least M before step 1000"] = (
-        series["magnetization"][0],
-        series["magnetization"].loc[:1000].min(),
-    )
+    starts = ep.Simulation(paper_model(100), ep.Run(steps=1000, ensembles=64, seed=1), record=ep.Record(series=101))
+    moments = starts.run().series.pivot(index="step", columns="member", values="magnetization")
+    found["64 starts: median of the least M before step 1000, over the first"] = (
+        moments.min() / moments.loc[0]
+    ).median()
+    mean = moments.mean(axis=1)
+    found |= {"their mean M at step 0": mean[0], "at its least": mean.min(), "at step 1000": mean[1000]}
     found["step at which E < -0.99"] = series["energy"].lt(-0.99).idxmax()
     found["step at which M > 0.99"] = series["magnetization"].gt(0.99).idxmax()
     return found | {
@@ -131,13 +134,11 @@ def thermodynamics(out, full):
                     color=colour,
                     linewidth=1,
                 )
-        inset = axis.inset_axes([0.66, 0.12 if name == "energy" else 0.6, 0.32, 0.3], xscale="log")
+        inset = axis.inset_axes([0.72, 0.12 if name == "energy" else 0.6, 0.26, 0.3], xscale="log")
         inset.errorbar(temperatures, limit[f"{name}_difference"], limit[f"{name}_difference_err"], fmt="k.")
-        (
-            inset.axhline(0, color="0.6", linewidth=0.7),
-            inset.tick_params(labelsize=7),
-            inset.set_title(r"$g \to 0$, less Monte Carlo", fontsize=8),
-        )
+        inset.axhline(0, color="0.6", linewidth=0.7)
+        inset.tick_params(labelsize=7)
+        inset.set_title(r"$g \to 0$, less Monte Carlo", fontsize=8)
         axis.set(xscale="log", ylabel=label, xlabel="T")
     axes[0, 0].legend(frameon=False, fontsize=8, title="lines: exact")
     save(figure, out, "thermodynamics")

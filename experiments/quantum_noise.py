@@ -35,12 +35,9 @@ def heat_capacity(noise, temperatures):
     model = free_modes(
         512, 1, 0.02, ep.Bath("T", noise=noise, cutoff=10 if noise == "quantum" else None), T=temperatures
     )
-    energy = (
-        ep.Simulation(model, ep.Run(dt=0.1, thermalize=3000, steps=20_000, ensembles=4))
-        .run()
-        .thermodynamics["total_energy"]
-    )
-    return np.diff(energy) / np.diff(temperatures)
+    table = ep.Simulation(model, ep.Run(dt=0.1, thermalize=3000, steps=40_000, ensembles=8)).run().thermodynamics
+    errors, gaps = table["total_energy_err"].to_numpy(), np.diff(temperatures)
+    return np.diff(table["total_energy"]) / gaps, np.hypot(errors[1:], errors[:-1]) / gaps
 
 
 if __name__ == "__main__":
@@ -54,11 +51,11 @@ if __name__ == "__main__":
     rows = []
     for noise in ("quantum-thermal", "quantum"):
         table = sum(spectrum(noise, seed) for seed in range(2)) / 2
-        capacity = heat_capacity(noise, temperatures)
+        capacity, error = heat_capacity(noise, temperatures)
         left.semilogy(table["e"], table["measured"], ".", label=noise)
         left.semilogy(table["e"], table["target"], "k-", linewidth=0.7)
         middle.plot(table["e"], miss := 100 * (table["measured"] / table["target"] - 1), ".")
-        right.semilogx(between, capacity, "o")
+        right.errorbar(between, capacity, error, fmt="o", markersize=4)
         rows.append((noise, table["e"].min(), table["e"].max(), miss.abs().max(), np.abs(capacity - einstein).max()))
     report(
         pd.DataFrame(rows, columns=["noise", "from e / T", "to", "worst % in spectrum", "worst miss in C"]),
@@ -67,9 +64,7 @@ if __name__ == "__main__":
     )
     left.set(xlabel="e / T", ylabel="spectrum / T"), left.legend(frameon=False)
     middle.axhspan(-2, 2, color="0.9"), middle.set(xlabel="e / T", ylabel="% from the target")
-    (
-        right.semilogx(between, einstein, "k-", label="Einstein"),
-        right.axhline(1, color="0.5", linestyle=":", label="classical"),
-    )
+    right.plot(between, einstein, "k-", label="Einstein")
+    right.axhline(1, color="0.5", linestyle=":", label="classical")
     right.set(xlabel="T / w", ylabel="heat capacity"), right.legend(frameon=False)
     save(figure, out, "quantum_noise")
