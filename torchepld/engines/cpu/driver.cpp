@@ -4,31 +4,18 @@
 
 extern "C" int sched_yield();
 
-// What a row needs only within a step. The last one given back is the next one taken, so it is still in cache.
-struct Work {
-  Vector point[DYNAMIC], sum[DYNAMIC], noise[NOISES + !NOISES];
-  Work* next;
-};
-
 struct Row {
   Vector y[DYNAMIC + MEMORY];  // the state, then its noise filters
-  Work* work;
 };
 
-// One thread's supply. It is as large as the schedule needs.
-struct Pool {
-  Work *unused, *returned;
-  Work* take() {
-    Work* work = returned;
-    if (!work) return unused++;
-    returned = work->next;
-    return work;
-  }
-  void give(Work* work) { work->next = returned, returned = work; }
+// What a row needs only within a step. Each thread lends these from a stack, so that they stay in cache.
+struct Work {
+  Vector point[DYNAMIC], sum[DYNAMIC], noise[NOISES + !NOISES];
 };
 
 struct Arguments {  // engine.py has the same fields
   Row* rows;                  // (blocks, rows)
+  Work** work;                // (blocks, rows): what each row has borrowed
   Vector* shared;             // (blocks, 2, shared_rows, SHARED): rows, ghosts, zeros; by the parity of the stage
   const int* neighbours;      // (rows, NEIGHBOURS): shared rows
   const int* cells;           // (rows, LANES): -1 for padding
@@ -51,6 +38,8 @@ struct Arguments {  // engine.py has the same fields
 
 // The arrays of one block, at one stage.
 struct View {
+  Row* rows;
+  Work** work;
   const Vector *near, *uniform, *local, *timed, *timed_local;
   Vector* shared;
   const Words* identities;
@@ -137,10 +126,11 @@ __attribute__((noinline)) static void long_rate(Buffer cell) {
 __attribute__((noinline)) static void publish_row(Reader cell) { publish<Vector>(cell); }
 
 template <Kind KIND>
-__attribute__((noinline)) static void run_stage(const Arguments& a, const View view, Row* rows, int begin, int end) {
+__attribute__((noinline)) static void run_stage(const Arguments& a, const View view, int begin, int end) {
   for (int index = begin; index < end; index++) {
-    Row& row = rows[index];
-    Stepper<KIND> cell{{a, view, index, row, row.work, KIND == FIRST ? row.y : row.work->point}};
+    Row& row = view.rows[index];
+    Work* work = view.work[index];
+    Stepper<KIND> cell{{a, view, index, row, work, KIND == FIRST ? row.y : work->point}};
     if constexpr (LONG) {
       Vector slopes[DYNAMIC];
       long_rate({cell, slopes});
@@ -149,15 +139,15 @@ __attribute__((noinline)) static void run_stage(const Arguments& a, const View v
       rate<Vector>(cell);
     }
     if (KIND == LAST) normalise(row.y);
-    cell.point = KIND == LAST ? row.y : row.work->point;
+    cell.point = KIND == LAST ? row.y : work->point;
     if constexpr (LONG) publish_row(cell);
     else publish<Vector>(cell);
   }
 }
 
-__attribute__((noinline)) static void run_noise(const Arguments& a, const View view, Row* rows, int begin, int end) {
+__attribute__((noinline)) static void run_noise(const Arguments& a, const View view, int begin, int end) {
   for (int index = begin; index < end; index++) {
-    Reader cell{a, view, index, rows[index], rows[index].work, rows[index].y};
+    Reader cell{a, view, index, view.rows[index], view.work[index], view.rows[index].y};
     shake<Vector>(cell);
   }
 }
@@ -183,7 +173,7 @@ INLINE Vector* shared_of(const Arguments& a, long long block, int parity) {
   return a.shared + (2 * block + parity) * a.shared_rows * SHARED;
 }
 
-INLINE void run_task(const Arguments& a, Pool& pool, long long block, const int* from, const int* to, long long count) {
+INLINE void run_task(const Arguments& a, Work**& top, long long block, const int* from, const int* to, long long count) {
   const int begin = from[0], end = to[0], step = count / STAGES, stage = count % STAGES;
   Vector* near = shared_of(a, block, stage % 2);
   for (const int* merge = a.merges + 4 * from[1]; merge < a.merges + 4 * to[1]; merge += 4) {
@@ -193,19 +183,21 @@ INLINE void run_task(const Arguments& a, Pool& pool, long long block, const int*
     for (int j = 0; j < SHARED; j++) ghost[j] = pick(first[j], second[j], pattern);
   }
   const Stage weights = stage_of(stage, a.dt);
+  Row* rows = a.rows + block * a.row_count;
+  Work** work = a.work + block * a.row_count;
   const auto view_at = [&](int half_steps) {
     const long long time = block * (2 * a.steps + 1) + 2 * step + half_steps;
-    return View{near, a.uniform + block * UNIFORM, a.local + block * a.row_count * LOCAL, a.timed + time * TIMED,
-                a.timed_local + time * a.row_count * TIMED_LOCAL, shared_of(a, block, 1 - stage % 2),
-                a.identities + 3 * block, constant(weights.ahead), constant(weights.weight), a.step + step};
+    return View{rows, work, near, a.uniform + block * UNIFORM, a.local + block * a.row_count * LOCAL,
+                a.timed + time * TIMED, a.timed_local + time * a.row_count * TIMED_LOCAL,
+                shared_of(a, block, 1 - stage % 2), a.identities + 3 * block, constant(weights.ahead),
+                constant(weights.weight), a.step + step};
   };
-  Row* rows = a.rows + block * a.row_count;
-  for (int index = begin; stage == 0 && index < end; index++) rows[index].work = pool.take();
-  if (NOISES && stage == 0) run_noise(a, view_at(1), rows, begin, end);
-  if (stage == 0) run_stage<FIRST>(a, view_at(weights.half_steps), rows, begin, end);
-  else if (stage < STAGES - 1) run_stage<MIDDLE>(a, view_at(weights.half_steps), rows, begin, end);
-  else run_stage<LAST>(a, view_at(weights.half_steps), rows, begin, end);
-  for (int index = end - 1; stage == STAGES - 1 && index >= begin; index--) pool.give(rows[index].work);
+  for (int index = begin; stage == 0 && index < end; index++) work[index] = *top++;
+  if (NOISES && stage == 0) run_noise(a, view_at(1), begin, end);
+  if (stage == 0) run_stage<FIRST>(a, view_at(weights.half_steps), begin, end);
+  else if (stage < STAGES - 1) run_stage<MIDDLE>(a, view_at(weights.half_steps), begin, end);
+  else run_stage<LAST>(a, view_at(weights.half_steps), begin, end);
+  for (int index = end - 1; stage == STAGES - 1 && index >= begin; index--) *--top = work[index];
   if (stage == STAGES - 1 && a.frame_of[step] >= 0)
     unpack<PARAMS>(a, block, begin, end, a.frames + a.frame_of[step] * a.member_count * a.cell_count * DYNAMIC);
 }
@@ -244,10 +236,10 @@ void store(const Arguments* a, long long blocks, Real* state) {
 
 // Runs all steps on blocks [first, last). `tasks` (count, 3) lists (strips from, to, stage) for `depth` stages.
 // Other threads may work on other strips of the same block; each then waits for the strips that it touches.
+// `top` is this thread's stack of free Work, as deep as the tasks need.
 void advance(const Arguments* arguments, long long first, long long last, const int* tasks, long long count,
-             long long depth, Work* supply) {
+             long long depth, Work** top) {
   const Arguments a = *arguments;
-  Pool pool{supply, nullptr};
   FlushDenormals flush;
   const long long stages = a.steps * STAGES;
   for (long long block = first; block < last; block++)
@@ -259,7 +251,7 @@ void advance(const Arguments* arguments, long long first, long long last, const 
         for (int n = from[2]; n < to[2]; n++)
           for (int spins = 0; __atomic_load_n(a.progress + a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
             if (spins > 2000) sched_yield();
-        run_task(a, pool, block, from, to, stage);
+        run_task(a, top, block, from, to, stage);
         if (from[2] < to[2])  // waiting is mutual, so only then does anyone ask
           for (int strip = task[0]; strip < task[1]; strip++)
             __atomic_store_n(a.progress + strip, ticket + 1, __ATOMIC_RELEASE);

@@ -19,7 +19,7 @@ from .compiler import load_library
 from .layout import Layout
 from .schedule import plan
 
-ARRAYS = "rows shared neighbours cells members identities strips merges patterns waits progress"
+ARRAYS = "rows work shared neighbours cells members identities strips merges patterns waits progress"
 ARRAYS += " uniform local timed timed_local frame_of frames"
 COUNTS = "row_count shared_rows member_count cell_count step steps"
 LARGE_ROWS = 2**14
@@ -34,6 +34,14 @@ class Arguments(ctypes.Structure):
         *((name, c_longlong) for name in COUNTS.split()),
         ("dt", c_double),
     )
+
+
+class Pool:
+    """One thread's `count` pieces of scratch memory, and the stack of their addresses that the kernel lends from."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.memory = _zeros(count * size, torch.uint8)
+        self.stack = self.memory.data_ptr() + size * np.arange(count, dtype=np.uintp)
 
 
 def cpu_source(code: SiteCode) -> str:
@@ -69,7 +77,8 @@ class CpuEngine(Engine):
         self._hold("rows", _zeros(layout.blocks * layout.rows * vectors * lanes, job.dtype))
         self._hold("shared", _zeros(layout.blocks * 2 * layout.shared_rows * len(code.shared) * lanes, job.dtype))
         busy = self.threads if layout.team else min(self.threads, layout.blocks)
-        self.pools = [_zeros(self.schedule.in_flight * work_vectors * lanes, job.dtype) for _ in range(busy)]
+        self._hold("work", torch.zeros(layout.blocks * layout.rows, dtype=torch.int64))
+        self.pools = [Pool(self.schedule.in_flight, work_vectors * lanes * job.dtype.itemsize) for _ in range(busy)]
         self._hold("progress", torch.zeros(len(edges), dtype=torch.int64))
         for name in ("neighbours", "cells", "members", "merges"):
             self._hold_integers(name, getattr(layout, name))
@@ -118,10 +127,10 @@ class CpuEngine(Engine):
         arguments.step, arguments.steps = step, len(frame_of)
         arguments.frame_of, arguments.frames = frame_of.ctypes.data, frames.data_ptr()
 
-        def run(first: int, last: int, tasks: np.ndarray, pool: Tensor) -> None:
+        def run(first: int, last: int, tasks: np.ndarray, pool: Pool) -> None:
             blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth))
-            listed, supply = c_void_p(tasks.ctypes.data), c_void_p(pool.data_ptr())
-            self.library.advance(ctypes.byref(arguments), *blocks, listed, *sweep, supply)
+            listed, stack = c_void_p(tasks.ctypes.data), c_void_p(pool.stack.ctypes.data)
+            self.library.advance(ctypes.byref(arguments), *blocks, listed, *sweep, stack)
 
         if layout.team:
             self.arrays["progress"].numpy()[:] = 0
@@ -132,7 +141,7 @@ class CpuEngine(Engine):
         edges = np.linspace(0, layout.blocks, min(layout.blocks, 8 * threads) + 1).astype(int).tolist()
         queue = iter(list(itertools.pairwise(edges)))
 
-        def drain(pool: Tensor) -> None:
+        def drain(pool: Pool) -> None:
             for first, last in queue:
                 run(first, last, schedule.tasks[0], pool)
 
