@@ -2,6 +2,7 @@
 
 import os
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
+from torchepld.engines.cpu import schedule as scheduling
 from torchepld.engines.cpu.layout import Layout
-from torchepld.engines.cpu.schedule import plan
 from torchepld.engines.kernels.cache import cached
 from torchepld.model.lattice import shifted_cells
 
@@ -76,7 +77,9 @@ def test_a_member_does_not_depend_on_the_batch(backend):
     ("kind", "size", "members"),
     [("chain", 10, 70), ("chain", 3001, 1), ("square", [61, 47], 3), ("cubic", [13, 17, 9], 1)],
 )
-def test_threads_and_tiles_do_not_change_a_bit(kind, size, members):
+def test_threads_and_tiles_do_not_change_a_bit(kind, size, members, monkeypatch):
+    monkeypatch.setattr(scheduling, "RUN_ROWS", 3)  # so that these small lattices have several tiles
+    monkeypatch.setattr(scheduling, "TILE_RUNS", 2)
     model, run, states = ring(size, kind=kind, T=0.2), ep.Run(ensembles=members), []
     for threads in (1, 2, 3):
         torch.set_num_threads(threads)
@@ -125,10 +128,16 @@ def test_every_lane_finds_its_neighbours(arrangement):
         ).all()
 
 
-@given(arrangements())
-def test_the_schedule_keeps_every_dependency_and_cannot_deadlock(arrangement):
+@given(arrangements(), st.integers(1, 6), st.integers(1, 3))
+def test_the_schedule_keeps_every_dependency_and_cannot_deadlock_or_run_out_of_scratch(arrangement, run, runs):
     _, _, threads, layout = arrangement
-    schedule, done = plan(layout, 4, threads), np.zeros(np.prod(layout.strip_grid), int)
+    with mock.patch.multiple(scheduling, RUN_ROWS=run, TILE_RUNS=runs):
+        schedule, done = scheduling.plan(layout, 4, threads), np.zeros(np.prod(layout.strip_grid), int)
+    for tasks in schedule.tasks:
+        stages = np.zeros_like(done)
+        for first, last, _ in tasks:
+            stages[first:last] += 1
+            assert np.count_nonzero(stages[layout.strip_of_row] % 4) <= schedule.in_flight
     queues = [tasks.tolist()[::-1] for tasks in schedule.tasks]
     while any(queues):
         before = done.sum()

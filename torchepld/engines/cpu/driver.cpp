@@ -32,7 +32,7 @@ struct Arguments {  // engine.py has the same fields
   const Vector* timed_local;  // (blocks, times, rows, TIMED_LOCAL)
   const int* frame_of;        // (steps,): -1, or the frame that takes the state after that step
   Real* frames;               // (frames, members, cells, DYNAMIC)
-  long long row_count, shared_rows, member_count, cell_count, step, steps;
+  long long row_count, shared_rows, member_count, cell_count, outgrows_cache, step, steps;
   double dt;
 };
 
@@ -145,8 +145,19 @@ __attribute__((noinline)) static void run_stage(const Arguments& a, const View v
   }
 }
 
+INLINE void prefetch(const Vector* from, int count) {
+  UNROLL for (int i = 0; i < count; i++) __builtin_prefetch(from + i, 0, 2);
+}
+
+// Noise is all arithmetic, so a lattice that outgrows the cache meanwhile fetches what the first stage reads.
 __attribute__((noinline)) static void run_noise(const Arguments& a, const View view, int begin, int end) {
   for (int index = begin; index < end; index++) {
+    if (a.outgrows_cache) {
+      prefetch(view.rows[index].y, DYNAMIC);
+      prefetch(view.shared + (long long)index * SHARED, SHARED);
+      for (long long n = 0; n < NEIGHBOURS; n++)
+        prefetch(view.near + (long long)a.neighbours[index * (long long)NEIGHBOURS + n] * SHARED, SHARED);
+    }
     Reader cell{a, view, index, view.rows[index], view.work[index], view.rows[index].y};
     shake<Vector>(cell);
   }

@@ -16,12 +16,12 @@ from ...model.coefficient import START
 from ..base import Engine, Job
 from ..kernels.sitecode import SiteCode
 from .compiler import load_library
-from .layout import Layout
+from .layout import L2_BYTES, Layout
 from .schedule import plan
 
 ARRAYS = "rows work shared neighbours cells members identities strips merges patterns waits progress"
 ARRAYS += " uniform local timed timed_local frame_of frames"
-COUNTS = "row_count shared_rows member_count cell_count step steps"
+COUNTS = "row_count shared_rows member_count cell_count outgrows_cache step steps"
 LARGE_ROWS = 2**14
 THREAD_WORTH = 300_000  # statements executed, below which starting a thread costs more than it saves
 
@@ -70,6 +70,7 @@ class CpuEngine(Engine):
         self.steps_per_call = code.slots.steps_per_call(layout.blocks * lanes)
         self.arguments = Arguments(row_count=layout.rows, shared_rows=layout.shared_rows, dt=job.run.dt)
         self.arguments.member_count, self.arguments.cell_count = job.shape[0], lattice.cells
+        self.arguments.outgrows_cache = layout.rows * row_bytes > 4 * L2_BYTES
         self.arrays: dict[str, Tensor] = {}
         lane_integer = torch.int64 if job.dtype == torch.float64 else torch.int32
         edges = np.arange(math.prod(layout.strip_grid) + 1)

@@ -12,7 +12,8 @@ import numpy as np
 
 from .layout import L2_BYTES, Layout
 
-CACHE_SHARE, MOST_DEPTH, LONG_BAND = 0.5, 24, 256
+CACHE_SHARE, MOST_DEPTH = 0.5, 24
+RUN_ROWS, TILE_RUNS = 28, 8  # a tile's widths along the fastest direction, and along the one between
 
 
 class Schedule(NamedTuple):
@@ -40,10 +41,13 @@ def _distances(pairs: np.ndarray, count: int, sources: np.ndarray) -> np.ndarray
 
 def _bands(pairs: np.ndarray, distance: np.ndarray, depth: int, width: int) -> np.ndarray:
     """(count, depth): each task's band. The two fronts of a ring get their own, except where they meet."""
-    band = (distance[:, None] + np.arange(depth)) // width
+    level = distance[:, None] + np.arange(depth)
     side = np.arange(len(distance)) > distance.argmax()
-    meeting = band[pairs[side[pairs[:, 0]] != side[pairs[:, 1]]]]
-    return 2 * band + (side[:, None] & ~np.isin(band, meeting))
+    levels = np.arange(level.max() + 1)
+    meeting = np.isin(levels, level[pairs[side[pairs[:, 0]] != side[pairs[:, 1]]]])
+    since_change = levels - np.maximum.accumulate(levels * np.diff(meeting, prepend=False))
+    band = np.cumsum(since_change % np.where(meeting, -(-width // 2), width) == 0)
+    return 2 * band[level] + (side[:, None] & ~meeting[level])
 
 
 def plan(layout: Layout, stages: int, threads: int) -> Schedule:
@@ -53,19 +57,22 @@ def plan(layout: Layout, stages: int, threads: int) -> Schedule:
     threads = threads if layout.team else 1
     place, others = np.indices(grid).reshape(len(grid), -1), [axis for axis in range(1, len(grid)) if grid[axis] > 1]
     owner = place[0] * threads // grid[0]
-    # A front holds `depth` strips times the width of its tile along each other direction, and should fit in cache.
+    # A front holds `depth` strips for each row of its tile, and should fit in cache. Only a chain has room for more
+    # than a step, because the processor's own prefetching needs long runs along the fastest direction.
     room = CACHE_SHARE * L2_BYTES / (layout.rows / strips * layout.row_bytes)
-    depth = stages * max(1, round(min(room ** (1 / (1 + len(others))), MOST_DEPTH) / stages))
-    width = max(2, int((room / depth) ** (1 / max(1, len(others)))))
+    depth = stages * (1 if others else max(1, round(min(room, MOST_DEPTH) / stages)))
+    widths = [strips, *[TILE_RUNS] * len(others[1:]), *[RUN_ROWS] * len(others[:1])]
     key = np.zeros((strips, depth), np.int64)
     for axis in [*others, 0]:
+        if axis and grid[axis] <= 2 * widths[axis]:
+            continue
         pairs = np.column_stack(np.divmod(np.unique(place[axis][layout.contacts] @ [grid[axis], 1]), grid[axis]))
         # Fronts leave every other border between threads in both directions, so each thread has one.
         starts = -(-np.arange(0, 1 if axis else threads, 2) * grid[axis] // threads) % grid[axis]
         distance = _distances(pairs, grid[axis], starts)
-        bands = _bands(pairs, distance, depth, width if axis else LONG_BAND)
+        bands = _bands(pairs, distance, depth, widths[axis])
         key = key * (bands.max() + 1) + bands[place[axis]]
-    key = (key * LONG_BAND + (distance[place[0], None] + np.arange(depth)) % LONG_BAND) * depth + np.arange(depth)
+    key = (key * (distance.max() + depth) + distance[place[0], None] + np.arange(depth)) * depth + np.arange(depth)
     strip, stage = np.divmod(np.argsort(key, axis=None, kind="stable"), depth)
     foreign = owner[layout.contacts[:, 0]] != owner[layout.contacts[:, 1]]
     tasks = [_runs(strip[owner[strip] == thread], stage[owner[strip] == thread], place[0]) for thread in range(threads)]
