@@ -8,6 +8,7 @@ and kept as the elastic weight; the split is orthogonal, so  integral S d omega 
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -68,22 +69,36 @@ class SpectrumRecorder(StoredRecorder):
     def due(self, first: int, last: int) -> np.ndarray:
         return regular_steps(self.run.thermalize, self.every, first, last)
 
-    @torch.no_grad()
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         if self.buffer is None:
             self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
             self.blocks = Blocks(np.zeros(self.sums_shape))
-        channels, done = self.transform(frames.permute(3, 0, 1, 2)), 0
-        while count := min(len(steps) - done, self.length - self.filled):
-            for part, waves in zip(self.buffer.split(self.transform.sizes, 1), channels):
-                part[..., self.filled : self.filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
-            done, self.filled = done + count, self.filled + count
-            if self.filled == self.length:
-                self.blocks.add(self._windows(self.buffer).cpu().numpy()[None])
-                hop = self.length // HOPS
+        threads = torch.get_num_threads()
+        if not frames.is_cpu or threads == 1 or self.members < threads:
+            shares = [self._fill(self.buffer, frames)]
+        else:  # the operations are too small for torch to share out well, so each thread takes some members
+            with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+                shares = list(pool.map(self._fill, self.buffer.chunk(threads), frames.chunk(threads, 1)))
+            torch.set_num_threads(threads)  # the workers have also changed the default for new threads
+        for windows in zip(*shares):
+            self.blocks.add(torch.cat(windows).cpu().numpy()[None])
+        self.filled += len(steps) - len(shares[0]) * self.length // HOPS
+
+    @torch.no_grad()
+    def _fill(self, buffer: Tensor, frames: Tensor) -> list[Tensor]:
+        """Adds some members' frames to their buffer, and returns the windows that this completes."""
+        channels, hop = self.transform(frames.permute(3, 0, 1, 2)), self.length // HOPS
+        done, filled, windows = 0, self.filled, []
+        while count := min(len(frames) - done, self.length - filled):
+            for part, waves in zip(buffer.split(self.transform.sizes, 1), channels):
+                part[..., filled : filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
+            done, filled = done + count, filled + count
+            if filled == self.length:
+                windows.append(self._windows(buffer))
                 for start in range(0, self.length - hop, hop):
-                    self.buffer[..., start : start + hop] = self.buffer[..., start + hop : start + 2 * hop]
-                self.filled -= hop
+                    buffer[..., start : start + hop] = buffer[..., start + hop : start + 2 * hop]
+                filled -= hop
+        return windows
 
     def _windows(self, buffer: Tensor) -> Tensor:
         """(members, channels, q, omega + 2): S of the full buffer, then its elastic and its static weight."""
@@ -91,7 +106,7 @@ class SpectrumRecorder(StoredRecorder):
         shape = np.exp(-((self.spectrum.resolution * times) ** 2))
         window = torch.tensor(shape / np.linalg.norm(shape), dtype=torch.float32, device=self.device)
         weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
-        found = window.new_zeros(self.members, *self.sums_shape[2:])
+        found = window.new_zeros(len(buffer), *self.sums_shape[2:])
         piece = max(1, CACHED_NUMBERS // (max(self.transform.sizes) * self.padded)) if buffer.is_cpu else len(self.q)
         padded = buffer.new_zeros(max(self.transform.sizes) * min(piece, len(self.q)), self.padded)
         # Every member goes through the same shapes, so its bits do not depend on the batch.
