@@ -1,10 +1,12 @@
 """The benchmark's measurements that need a process of their own. Each prints its numbers on the last line."""
 
 import os
+import re
 import resource
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import psutil
 import torch
@@ -26,6 +28,12 @@ def throughput():
     return times[2:]
 
 
+def peak_bytes():
+    if sys.platform == "linux":  # where getrusage would count the parent's peak too
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def cost(kind, size, members, steps, *spectrum):
     """Seconds and peak bytes of a whole run with its folder, beyond those of a tiny one."""
 
@@ -40,7 +48,7 @@ def cost(kind, size, members, steps, *spectrum):
     before, began = psutil.Process().memory_info().rss, time.perf_counter()
     path = ep.Spectrum(path=[[0, 0], [0.5, 0], [0.5, 0.5], [0, 0]], omega_max=10, resolution=0.05)
     run(int(size), int(members), int(steps), path if spectrum else None)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     return [time.perf_counter() - began, peak - before, peak]
 
 

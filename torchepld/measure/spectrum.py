@@ -73,40 +73,42 @@ class SpectrumRecorder(StoredRecorder):
         if self.buffer is None:
             self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
             self.blocks = Blocks(np.zeros(self.sums_shape))
-        threads = torch.get_num_threads()
+        hop, threads = self.length // HOPS, torch.get_num_threads()
+        count = max(0, (self.filled + len(steps) - self.length) // hop + 1)
+        windows = self.buffer.real.new_empty(count, self.members, *self.sums_shape[2:])
         if not frames.is_cpu or threads == 1 or self.members < threads:
-            shares = [self._fill(self.buffer, frames)]
+            self._fill(self.buffer, frames, windows)
         else:  # the operations are too small for torch to share out well, so each thread takes some members
             with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-                shares = list(pool.map(self._fill, self.buffer.chunk(threads), frames.chunk(threads, 1)))
+                shares = self.buffer.chunk(threads), frames.chunk(threads, 1), windows.chunk(threads, 1)
+                list(pool.map(self._fill, *shares))
             torch.set_num_threads(threads)  # the workers have also changed the default for new threads
-        for windows in zip(*shares):
-            self.blocks.add(torch.cat(windows).cpu().numpy()[None])
-        self.filled += len(steps) - len(shares[0]) * self.length // HOPS
+        for window in windows:
+            self.blocks.add(window.cpu().numpy()[None])
+        self.filled += len(steps) - count * hop
 
     @torch.no_grad()
-    def _fill(self, buffer: Tensor, frames: Tensor) -> list[Tensor]:
-        """Adds some members' frames to their buffer, and returns the windows that this completes."""
-        channels, hop = self.transform(frames.permute(3, 0, 1, 2)), self.length // HOPS
-        done, filled, windows = 0, self.filled, []
+    def _fill(self, buffer: Tensor, frames: Tensor, windows: Tensor) -> None:
+        """Adds some members' frames to their buffer, and writes the `windows` that this completes."""
+        channels, done, filled, free = self.transform(frames.permute(3, 0, 1, 2)), 0, self.filled, iter(windows)
         while count := min(len(frames) - done, self.length - filled):
             for part, waves in zip(buffer.split(self.transform.sizes, 1), channels):
                 part[..., filled : filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
             done, filled = done + count, filled + count
             if filled == self.length:
-                windows.append(self._windows(buffer))
-                for start in range(0, self.length - hop, hop):
-                    buffer[..., start : start + hop] = buffer[..., start + hop : start + 2 * hop]
-                filled -= hop
-        return windows
+                self._close_window(buffer, next(free))
+                filled -= self.length // HOPS
 
-    def _windows(self, buffer: Tensor) -> Tensor:
-        """(members, channels, q, omega + 2): S of the full buffer, then its elastic and its static weight."""
+    def _close_window(self, buffer: Tensor, found: Tensor) -> None:
+        """Writes S of the full buffer, then its elastic and its static weight, to (members, channels, q, omega + 2).
+
+        Each piece of the buffer moves on by a hop while it is in cache.
+        """
+        hop = self.length // HOPS
         times = (np.arange(self.length) - (self.length - 1) / 2) * self.every * self.run.dt
         shape = np.exp(-((self.spectrum.resolution * times) ** 2))
         window = torch.tensor(shape / np.linalg.norm(shape), dtype=torch.float32, device=self.device)
         weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
-        found = window.new_zeros(len(buffer), *self.sums_shape[2:])
         piece = max(1, CACHED_NUMBERS // (max(self.transform.sizes) * self.padded)) if buffer.is_cpu else len(self.q)
         padded = buffer.new_zeros(max(self.transform.sizes) * min(piece, len(self.q)), self.padded)
         # Every member goes through the same shapes, so its bits do not depend on the batch.
@@ -115,6 +117,8 @@ class SpectrumRecorder(StoredRecorder):
                 for waves, out in zip(channel.split(piece, 1), row.split(piece)):
                     work, mean = padded[: len(waves) * len(out)].unflatten(0, waves.shape[:2]), waves @ weights
                     torch.sub(waves, mean[..., None], out=work[..., : self.length])
+                    for start in range(0, self.length - hop, hop):
+                        waves[..., start : start + hop] = waves[..., start + hop : start + 2 * hop]
                     torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
                     squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
                     density = squares[..., 0] + squares[..., 1]
@@ -125,7 +129,6 @@ class SpectrumRecorder(StoredRecorder):
                     out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
         found[..., :-2] /= self.padded * self.spacing
         found[..., -1] = found[..., -1] / self.padded + found[..., -2]
-        return found
 
     def save(self) -> Stored:
         facts: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}

@@ -137,7 +137,8 @@ class Transform:
         self.index = None
         if np.abs(grid - grid.round()).max() < 1e-9:
             index = np.ravel_multi_index(tuple(grid.round().astype(int).T), self.lattice.size, mode="wrap")
-            self.index = torch.tensor(index, device=device)
+            sites = np.arange(self.lattice.sites).reshape(self.lattice.cells, -1)
+            self.index = torch.tensor(sites[index].ravel(), device=device)
         # (components | 1, 1, 1, q, sublattices)
         angles = [-2 * np.pi * q @ where.mT for where in (self.lattice.basis[None], phonon_positions(tensors))]
         self.phases = [
@@ -162,7 +163,8 @@ class Transform:
         lattice = self.lattice
         if self.index is not None:
             grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
-            return grid.reshape(*field.shape[:-1], lattice.cells, -1)[..., self.index, :]
+            chosen = grid.reshape(field.shape).gather(-1, self.index.expand(*field.shape[:-1], -1))
+            return chosen.unflatten(-1, (len(self.q), -1))
         field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.dtype.to_complex())
         phases = (torch.tensor(np.exp(-2j * np.pi * cell_coordinates(lattice) @ q)).to(field) for q in self.q)
         return torch.stack([sum_last(_multiply(field, phase)) for phase in phases], -2)

@@ -21,8 +21,10 @@ def estimate(job: Job, record: Record, columns: int, fused: bool) -> dict[str, f
     members, sites, width = job.shape
     tensors, size = job.tensors, job.dtype.itemsize
     bonds = sum(len(term.pairs.first) for term in tensors.bonds)
-    # The integrator's copies and the noise, then a state being measured or stored, in float64.
-    per_site = size * (3.8 * tensors.params + width) + 8 * (2 * width + 3 * len(tensors.operators))
+    # The integrator's copies and the noise, which the fused CPU engine holds for few sites at a time, then a state
+    # being measured or stored, in float64.
+    copies = 0.5 if fused and job.device.type == "cpu" else 3.8
+    per_site = size * (copies * tensors.params + width) + 8 * (2 * width + 3 * len(tensors.operators))
     if not fused:
         products = sum(2 * np.count_nonzero(matrix) for matrix in tensors.operators)
         per_site += size * (8 * width + 3 * products + 4 * len(tensors.operators) * bonds / sites)
