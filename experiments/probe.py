@@ -8,11 +8,30 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
 from common import paper_model
 
 import torchepld as ep
+
+# Spirit at its fastest. Its default state would also work out anisotropies of zero, and check convergence at each step.
+SPIRIT_CONFIG = """
+bravais_lattice sc
+n_basis_cells 128 128 1
+hamiltonian heisenberg_neighbours
+boundary_conditions 1 1 0
+external_field_magnitude 0
+anisotropy_magnitude 0
+n_shells_exchange 1
+jij 1.0
+n_shells_dmi 0
+ddi_method none
+llg_temperature 1.0
+llg_damping 0.1
+llg_output_any 0
+llg_n_iterations_amortize 50
+"""
 
 
 def throughput():
@@ -54,18 +73,12 @@ def cost(kind, size, members, steps, *spectrum):
 
 def spirit():
     """ns per spin-step of each of Spirit's solvers: stochastic LLG on a periodic 128 x 128 Heisenberg lattice."""
-    from spirit import configuration, geometry, hamiltonian, parameters, simulation, state
+    from spirit import configuration, simulation, state
 
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        with state.State("", quiet=True) as system:
-            geometry.set_n_cells(system, [128, 128, 1])
-            hamiltonian.set_boundary_conditions(system, [1, 1, 0])
-            hamiltonian.set_exchange(system, 1, [1.0])
-            hamiltonian.set_dmi(system, 0, [])
-            parameters.llg.set_temperature(system, 1.0)
-            parameters.llg.set_damping(system, 0.1)
-            parameters.llg.set_output_general(system, any=False)
+        Path("spirit.cfg").write_text(SPIRIT_CONFIG)
+        with state.State("spirit.cfg", quiet=True) as system:
             configuration.random(system)
 
             def timed(solver):
@@ -74,7 +87,7 @@ def spirit():
                 return (time.perf_counter() - began) / 50 / 128**2 * 1e9
 
             solvers = simulation.SOLVER_SIB, simulation.SOLVER_DEPONDT, simulation.SOLVER_HEUN, simulation.SOLVER_RK4
-            return [min(timed(solver) for _ in range(3)) for solver in solvers]
+            return np.min([[timed(solver) for solver in solvers] for _ in range(5)], 0)
 
 
 if __name__ == "__main__":
