@@ -70,13 +70,13 @@ def llg(scratch):
         [ep.Bond(HEISENBERG, -1, shell=1), ep.Gilbert("S", 0.2)],
         bath=ep.Bath(0.1),
     )
-    times = {}
-    if importlib.util.find_spec("spirit"):
-        solvers = zip(("SIB", "Depondt", "Heun", "RK4"), child("spirit"))
-        times = {f"Spirit, {name}": each for name, each in sorted(solvers, key=lambda pair: pair[1])}
-    return against_first(
-        times | race({f"fused RK4, {dtype}": engine(model, dtype=dtype) for dtype in ("float64", "float32")})
-    )
+    turns, rounds = {f"fused RK4, {dtype}": engine(model, dtype=dtype) for dtype in ("float64", "float32")}, []
+    for _ in range(8):
+        times = child("spirit") if importlib.util.find_spec("spirit") else []
+        rounds.append({f"Spirit, {name}": each for name, each in zip(("SIB", "Depondt", "Heun", "RK4"), times)})
+        rounds[-1] |= race(turns, 2)
+    best = pd.DataFrame(rounds).min()
+    return against_first(dict(best.drop(list(turns)).sort_values()) | dict(best[list(turns)]))
 
 
 def threads(scratch):

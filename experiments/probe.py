@@ -87,7 +87,7 @@ def spirit():
                 return (time.perf_counter() - began) / 50 / 128**2 * 1e9
 
             solvers = simulation.SOLVER_SIB, simulation.SOLVER_DEPONDT, simulation.SOLVER_HEUN, simulation.SOLVER_RK4
-            return np.min([[timed(solver) for solver in solvers] for _ in range(5)], 0)
+            return np.min([[timed(solver) for solver in solvers] for _ in range(2)], 0)
 
 
 if __name__ == "__main__":
