@@ -8,6 +8,7 @@ from scipy.optimize import curve_fit
 from scipy.special import voigt_profile
 
 import torchepld as ep
+from torchepld.measure.wavevectors import opposites
 
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
 
@@ -160,6 +161,23 @@ def test_phases_come_from_true_positions(periodic, device):
     )
     for name in ("S", "Q", "a", "a_elastic"):
         assert np.abs(plain[name] - doubled[name]).max() < 1e-5 * plain[name].max()
+
+
+@pytest.mark.parametrize(("basis", "mirrored"), [([0], 2), ([0, 0.3], 1)])
+def test_opposite_wave_vectors_give_what_each_gives_alone(basis, mirrored, device):
+    """1/4 and 3/4 are opposite only without a basis, and phonons are not a real field."""
+    lattice, q = ep.Lattice(vectors=[[1]], basis=basis, size=4), [0.25, -0.25, 0.75, 0.5, 0.25]
+    assert (opposites(lattice, np.array(q)[:, None]) != range(5)).sum() == mirrored
+
+    def spectrum(q):
+        model, waves = ep.Model(lattice, ep.Site(1), ring().terms), ep.Spectrum(q=q, omega_max=5, resolution=0.5)
+        return ep.Simulation(model, ep.Run(steps=1800), spectrum=waves, device=device).run().spectrum
+
+    together = spectrum(q)
+    for n, one in enumerate(q):
+        alone = spectrum([one])
+        for name in ("S", "Q", "a", "S_err", "Q_elastic", "Q_static"):
+            assert np.abs(together[name][:, n] - alone[name][:, 0]).max() < 1e-5 * alone[name].max()
 
 
 def test_motion_above_omega_max_does_not_alias(device):

@@ -20,11 +20,31 @@ from ..model.advice import fastest_frequency
 from ..model.protocol import Run, Spectrum
 from ..model.tensors import Tensors
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
-from .wavevectors import Transform, allowed, allowed_path, every_allowed, read_channels
+from .wavevectors import Transform, allowed, allowed_path, every_allowed, opposites, read_channels
 
 HALF_WINDOW, HOPS = 3.0, 3  # a window spans +-3 / sigma, and the next starts a third of it later
 CACHED_NUMBERS = 2**18
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
+
+
+class Channel:
+    """A real field has S(-q, omega) = S(q, -omega), so it is followed at only one of two opposite wave vectors."""
+
+    def __init__(self, tensors: Tensors, matrices: np.ndarray | None, q: np.ndarray, device: torch.device) -> None:
+        partner = np.arange(len(q)) if matrices is None else opposites(tensors.lattice, q)
+        own = partner == np.arange(len(q))
+        self.followed, self.mirrored, self.partners = (
+            torch.tensor(index, device=device) for index in (np.flatnonzero(own), np.flatnonzero(~own), partner[~own])
+        )
+        # float32 is a millionth of any statistical error, and halves both the time and the memory.
+        self.transform = Transform(tensors, {"": matrices}, q[own], device, torch.float32)
+        self.shape = self.transform.sizes[0], len(self.followed)  # components, q
+
+    def spread(self, found: Tensor, out: Tensor) -> None:
+        """From (members, followed q, omega + 2) to (members, q, omega + 2)."""
+        rows = out.index_copy_(1, self.followed, found).index_select(1, self.partners)
+        rows[..., :-2] = rows[..., :-2].flip(-1)
+        out.index_copy_(1, self.mirrored, rows)
 
 
 class SpectrumRecorder(StoredRecorder):
@@ -35,16 +55,16 @@ class SpectrumRecorder(StoredRecorder):
             self.q = allowed_path(lattice, spectrum.path, "spectrum.path")
         else:
             self.q = every_allowed(lattice) if spectrum.q is None else allowed(lattice, spectrum.q, "spectrum.q")
-        self.channels = read_channels(tensors, spectrum.channels, "spectrum.channels")
-        # float32 is a millionth of any statistical error, and halves both the time and the memory.
-        self.transform = Transform(tensors, self.channels, self.q, device, torch.float32)
+        named = read_channels(tensors, spectrum.channels, "spectrum.channels")
+        self.channels = {name: Channel(tensors, matrices, self.q, device) for name, matrices in named.items()}
+        self.series = [math.prod(channel.shape) for channel in self.channels.values()]
         highest = spectrum.omega_max + 4 * spectrum.resolution
         if highest * run.dt > math.pi:
             raise InputError("spectrum.omega_max", f"steps of {run.dt:g} cannot resolve it. Lower it, or run.dt.")
         # Motion at omega shows at omega - (sampling rate), which has to stay below -omega_max.
         rate = highest + max(highest, fastest_frequency(tensors, run))
         self._plan(max(1, int(2 * math.pi / rate / run.dt)))
-        self.buffer: Tensor | None = None  # (members, components, q, length)
+        self.buffer: Tensor | None = None  # (members, series, length), by channel, component and followed q
         self.blocks, self.filled = Blocks(np.zeros((members, 2, 0))), 0
         if run.steps < (needed := (self.length - 1) * self.every):
             warn(f"spectrum.resolution needs run.steps >= {needed}. A shorter run gives no spectrum.")
@@ -59,7 +79,7 @@ class SpectrumRecorder(StoredRecorder):
         self.spacing = 2 * math.pi / (self.padded * interval)
         self.reach = int(self.spectrum.omega_max / self.spacing)
         capacity = 2 if self.run.ensembles >= FEW_MEMBERS else 8
-        self.buffer_shape = self.members, sum(self.transform.sizes), len(self.q), self.length
+        self.buffer_shape = self.members, sum(self.series), self.length
         self.sums_shape = self.members, capacity, len(self.channels), len(self.q), 2 * self.reach + 3
 
     def memory(self) -> int:
@@ -90,45 +110,46 @@ class SpectrumRecorder(StoredRecorder):
     @torch.no_grad()
     def _fill(self, buffer: Tensor, frames: Tensor, windows: Tensor) -> None:
         """Adds some members' frames to their buffer, and writes the `windows` that this completes."""
-        channels, done, filled, free = self.transform(frames.permute(3, 0, 1, 2)), 0, self.filled, iter(windows)
-        while count := min(len(frames) - done, self.length - filled):
-            for part, waves in zip(buffer.split(self.transform.sizes, 1), channels):
+        y = frames.permute(3, 0, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
+        for channel, part, found in zip(self.channels.values(), buffer.split(self.series, 1), windows.unbind(2)):
+            (waves,), part = channel.transform(y), part.unflatten(1, channel.shape)
+            done, filled, free = 0, self.filled, iter(found)
+            while count := min(len(frames) - done, self.length - filled):
                 part[..., filled : filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
-            done, filled = done + count, filled + count
-            if filled == self.length:
-                self._close_window(buffer, next(free))
-                filled -= self.length // HOPS
+                done, filled = done + count, filled + count
+                if filled == self.length:
+                    channel.spread(self._close_window(part), next(free))
+                    filled -= self.length // HOPS
 
-    def _close_window(self, buffer: Tensor, found: Tensor) -> None:
-        """Writes S of the full buffer, then its elastic and its static weight, to (members, channels, q, omega + 2).
+    def _close_window(self, buffer: Tensor) -> Tensor:
+        """From a full (members, components, q, length) to (members, q, omega + 2): S, elastic and static weight.
 
         Each piece of the buffer moves on by a hop while it is in cache.
         """
-        hop = self.length // HOPS
+        hop, (members, components, wave_vectors, _) = self.length // HOPS, buffer.shape
+        found = buffer.real.new_empty(members, wave_vectors, self.sums_shape[-1])
         times = (np.arange(self.length) - (self.length - 1) / 2) * self.every * self.run.dt
         shape = np.exp(-((self.spectrum.resolution * times) ** 2))
         window = torch.tensor(shape / np.linalg.norm(shape), dtype=torch.float32, device=self.device)
         weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
-        piece = max(1, CACHED_NUMBERS // (max(self.transform.sizes) * self.padded)) if buffer.is_cpu else len(self.q)
-        padded = buffer.new_zeros(max(self.transform.sizes) * min(piece, len(self.q)), self.padded)
+        piece = max(1, CACHED_NUMBERS // (components * self.padded)) if buffer.is_cpu else wave_vectors
+        padded = buffer.new_zeros(components * min(piece, wave_vectors), self.padded)
         # Every member goes through the same shapes, so its bits do not depend on the batch.
         for member, rows in zip(buffer, found):
-            for channel, row in zip(member.split(self.transform.sizes), rows):
-                for waves, out in zip(channel.split(piece, 1), row.split(piece)):
-                    work, mean = padded[: len(waves) * len(out)].unflatten(0, waves.shape[:2]), waves @ weights
-                    torch.sub(waves, mean[..., None], out=work[..., : self.length])
-                    for start in range(0, self.length - hop, hop):
-                        waves[..., start : start + hop] = waves[..., start + hop : start + 2 * hop]
-                    torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
-                    squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
-                    density = squares[..., 0] + squares[..., 1]
-                    out[:, : self.reach], out[:, self.reach : -2] = (
-                        density[:, -self.reach :],
-                        density[:, : self.reach + 1],
-                    )
-                    out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
+            for waves, out in zip(member.split(piece, 1), rows.split(piece)):
+                work, mean = padded[: len(waves) * len(out)].unflatten(0, waves.shape[:2]), waves @ weights
+                torch.sub(waves, mean[..., None], out=work[..., : self.length])
+                for start in range(0, self.length - hop, hop):
+                    waves[..., start : start + hop] = waves[..., start + hop : start + 2 * hop]
+                torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
+                squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
+                density = squares[..., 0] + squares[..., 1]
+                out[:, : self.reach] = density[:, self.padded - self.reach :]
+                out[:, self.reach : -2] = density[:, : self.reach + 1]
+                out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
         found[..., :-2] /= self.padded * self.spacing
         found[..., -1] = found[..., -1] / self.padded + found[..., -2]
+        return found
 
     def save(self) -> Stored:
         facts: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}

@@ -74,6 +74,19 @@ def every_allowed(lattice: Lattice) -> np.ndarray:
     return cell_coordinates(lattice) / lattice.size
 
 
+def opposites(lattice: Lattice, q: np.ndarray) -> np.ndarray:
+    """(n,): for each wave vector, an earlier one that is its opposite and stands for itself, or else its own index."""
+    # With a basis, the sublattices' phases differ from zone to zone.
+    there, back = ((x.round(12) % 1 if len(lattice.basis) == 1 else x).round(12).tolist() for x in (q, -q))
+    seen: dict[tuple[float, ...], int] = {}
+    partners = np.arange(len(q))
+    for n in range(len(q)):
+        partners[n] = seen.get(tuple(back[n]), n)
+        if partners[n] == n:
+            seen[tuple(there[n])] = n
+    return partners
+
+
 def named_operators(value: Any, key: str) -> dict[str, Any]:
     """A table of name = operator, or a list of formulas. A formula's name is <formula>, which no spreadsheet runs."""
     if not isinstance(value, Mapping):
