@@ -40,11 +40,11 @@ class Observables:
             matrices = operator_list(tensors.site, operator, "record.operators", parameters=tensors.sweep.values)
             own |= {name: matrices[0]} if len(matrices) == 1 else {f"{name}_{n}": m for n, m in enumerate(matrices)}
         self.own_names, self.own = list(own), Moments(own.values(), *place) if own else None
-        self.transform, self.factor_names = None, []
+        self.transforms, self.factor_names = [], []
         if record.q is not None:
             q = allowed(tensors.lattice, record.q, "record.q")
             channels = read_channels(tensors, record.channels, "record.channels")
-            self.transform = Transform(tensors, channels, q, *place)
+            self.transforms = [Transform(tensors, matrices, q, *place) for matrices in channels.values()]
             self.factor_names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
         spin = "S" in self.groups
         norms = ["dipole_norm"] * spin + ["quadrupole_norm"] * ("Q" in self.groups)
@@ -89,8 +89,7 @@ class Observables:
             )
         if self.own:
             found |= zip(self.own_names, _mean(self.own(amplitudes)))
-        if self.transform:
-            found |= zip(self.factor_names, torch.cat([power(waves) for waves in self.transform(y)], -1).unbind(-1))
+        found |= zip(self.factor_names, (at_q for waves in self.transforms for at_q in power(waves(y)).unbind(-1)))
         return torch.stack([found[name] for name in names], -1).cpu().numpy()
 
 

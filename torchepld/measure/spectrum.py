@@ -37,8 +37,8 @@ class Channel:
             torch.tensor(index, device=device) for index in (np.flatnonzero(own), np.flatnonzero(~own), partner[~own])
         )
         # float32 is a millionth of any statistical error, and halves both the time and the memory.
-        self.transform = Transform(tensors, {"": matrices}, q[own], device, torch.float32)
-        self.shape = self.transform.sizes[0], len(self.followed)  # components, q
+        self.transform = Transform(tensors, matrices, q[own], device, torch.float32)
+        self.shape = self.transform.components, len(self.followed)
 
     def spread(self, found: Tensor, out: Tensor) -> None:
         """From (members, followed q, omega + 2) to (members, q, omega + 2)."""
@@ -112,7 +112,7 @@ class SpectrumRecorder(StoredRecorder):
         """Adds some members' frames to their buffer, and writes the `windows` that this completes."""
         y = frames.permute(3, 0, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
         for channel, part, found in zip(self.channels.values(), buffer.split(self.series, 1), windows.unbind(2)):
-            (waves,), part = channel.transform(y), part.unflatten(1, channel.shape)
+            waves, part = channel.transform(y), part.unflatten(1, channel.shape)
             done, filled, free = 0, self.filled, iter(found)
             while count := min(len(frames) - done, self.length - filled):
                 part[..., filled : filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)

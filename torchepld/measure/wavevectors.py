@@ -131,45 +131,33 @@ def phonon_positions(tensors: Tensors) -> np.ndarray:
 
 
 class Transform:
-    """The components of some channels at the wave vectors `q`. `sizes` says how many each channel has."""
+    """One channel's components at the wave vectors `q`: those of some `matrices`, or with None the phonons."""
 
     def __init__(
-        self,
-        tensors: Tensors,
-        channels: dict[str, np.ndarray | None],
-        q: np.ndarray,
-        device: torch.device,
-        dtype: torch.dtype,
+        self, tensors: Tensors, matrices: np.ndarray | None, q: np.ndarray, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self.tensors, self.lattice, self.q, self.dtype = tensors, tensors.lattice, q, dtype
-        self.moments = [
-            None if matrices is None else Moments(matrices, device, dtype) for matrices in channels.values()
-        ]
-        self.sizes = [tensors.modes if matrices is None else len(matrices) for matrices in channels.values()]
+        self.tensors, self.lattice, self.q = tensors, tensors.lattice, q
+        self.moments = None if matrices is None else Moments(matrices, device, dtype)
+        self.components = tensors.modes if matrices is None else len(matrices)
         grid = q * self.lattice.size
         self.index = None
         if np.abs(grid - grid.round()).max() < 1e-9:
             index = np.ravel_multi_index(tuple(grid.round().astype(int).T), self.lattice.size, mode="wrap")
             sites = np.arange(self.lattice.sites).reshape(self.lattice.cells, -1)
             self.index = torch.tensor(sites[index].ravel(), device=device)
-        # (components | 1, 1, 1, q, sublattices)
-        angles = [-2 * np.pi * q @ where.mT for where in (self.lattice.basis[None], phonon_positions(tensors))]
-        self.phases = [
-            torch.tensor(np.exp(1j * angle)[:, None, None], device=device).to(dtype.to_complex()) for angle in angles
-        ]
+        where = phonon_positions(tensors) if matrices is None else self.lattice.basis[None]
+        angles = (-2 * np.pi * q @ where.mT)[:, None, None]  # (components | 1, 1, 1, q, sublattices)
+        self.phases = torch.tensor(np.exp(1j * angles), device=device).to(dtype.to_complex())
 
-    def __call__(self, y: Tensor) -> list[Tensor]:
-        """From (params, frames, members, sites) to each channel's complex (components, frames, members, q)."""
-        size, found, y = 2 * self.tensors.levels, [], y.to(self.dtype)
-        amplitudes = y[:size].contiguous()
-        for moments in self.moments:
-            waves = self._over_cells(moments(amplitudes) if moments else torch.complex(*y[size:].chunk(2)).contiguous())
-            torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
-            if len(self.lattice.basis) == 1:  # a common phase changes no intensity
-                found.append(waves[..., 0])
-            else:
-                found.append(sum_first(_multiply(waves, self.phases[moments is None]).movedim(-1, 0)))
-        return found
+    def __call__(self, y: Tensor) -> Tensor:
+        """From (params, frames, members, sites), in this transform's dtype, to (components, frames, members, q)."""
+        size = 2 * self.tensors.levels
+        field = self.moments(y[:size]) if self.moments else torch.complex(*y[size:].chunk(2)).contiguous()
+        waves = self._over_cells(field)
+        torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
+        if len(self.lattice.basis) == 1:  # a common phase changes no intensity
+            return waves[..., 0]
+        return sum_first(_multiply(waves, self.phases).movedim(-1, 0))
 
     def _over_cells(self, field: Tensor) -> Tensor:
         """(..., sites) to (..., q, sublattices)."""
@@ -178,7 +166,7 @@ class Transform:
             grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
             chosen = grid.reshape(field.shape).gather(-1, self.index.expand(*field.shape[:-1], -1))
             return chosen.unflatten(-1, (len(self.q), -1))
-        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.dtype.to_complex())
+        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.phases.dtype)
         phases = (torch.tensor(np.exp(-2j * np.pi * cell_coordinates(lattice) @ q)).to(field) for q in self.q)
         return torch.stack([sum_last(_multiply(field, phase)) for phase in phases], -2)
 

@@ -28,9 +28,7 @@ BONDS_AT_ONCE = 2**18  # bounds the memory that a large lattice's energy takes
 class BondSet(NamedTuple):
     strength: Coefficient
     rows: Tensor  # the moments that it uses
-    operator: Callable[
-        [Tensor, Tensor, int], Tensor
-    ]  # those at both ends of the bonds from some start, to (..., bonds)
+    operator: Callable[[Tensor, Tensor, int], Tensor]  # those at both ends and the first bond's number, to (..., bonds)
     first: Tensor
     second: Tensor
 
