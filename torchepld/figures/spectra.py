@@ -7,6 +7,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..measure.wavevectors import distance_along
 from ..model.sweep import point_label
 from ..simulation.results import Results
 from .style import panels, shades, some
@@ -19,10 +20,10 @@ def _abscissa(axis: Axes, q: np.ndarray, vectors: np.ndarray | None = None) -> n
     if len(moving) == 1 and (legs[:, moving[0]] > 0).all():
         axis.set_xlabel(f"$q_{moving[0] + 1}$ (r.l.u.)" if q.shape[1] > 1 else "$q$ (r.l.u.)")
         return q[:, moving[0]]
-    lengths = np.linalg.norm(legs if vectors is None else legs @ np.linalg.pinv(vectors).T, axis=1)
     heading = legs / np.maximum(np.linalg.norm(legs, axis=1, keepdims=True), 1e-300)
     corners = [0, *(1 + np.flatnonzero(np.abs(np.diff(heading, axis=0)).max(1, initial=0) > 1e-6)), len(q) - 1]
-    x = np.append(0, np.cumsum(lengths)) if len(corners) <= 10 else np.arange(len(q))
+    vectors = np.eye(q.shape[1]) if vectors is None else vectors
+    x = distance_along(vectors, q) if len(corners) <= 10 else np.arange(len(q))
     corners = [corners[n] for n in some(len(corners), 10 if len(corners) <= 10 else 4)]
     axis.set_xticks(x[corners], ["(" + ", ".join(f"{part:.2g}" for part in q[n]) + ")" for n in corners], fontsize=7)
     axis.set_xlabel("$q$ (r.l.u.)")
