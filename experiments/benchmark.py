@@ -34,7 +34,7 @@ def against_first(times, column="times as fast"):
 def work(model):
     """Floating-point operations per site-step in the integrator, without the random numbers."""
     code = ep.Simulation(model, device="cpu")._stepper.engine.code
-    return code.flops / len(model.lattice.basis) + (14 * code.tensors.params + 6 * code.tensors.levels)
+    return code.flops / len(model.lattice.basis) + (14 * code.system.params + 6 * code.system.levels)
 
 
 def ladder(scratch):

@@ -9,8 +9,8 @@ from scipy.signal import welch
 
 import torchepld as ep
 from torchepld.algebra.operators import quadrupole_matrices, spin_matrices
-from torchepld.model import bath
-from torchepld.model.coefficient import Coefficient
+from torchepld.energy import bath
+from torchepld.energy.coefficient import Coefficient
 
 HONEYCOMB = ep.Lattice("honeycomb", [2, 3])
 RANDOM = np.random.default_rng(1)

@@ -13,6 +13,7 @@ from helpers import command, everything, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchepld as ep
+from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.engines import choose
 from torchepld.engines.base import Job, Unavailable
 from torchepld.engines.cpu.compiler import load_library
@@ -21,9 +22,8 @@ from torchepld.engines.cuda.runtime import Gpu, compile_image
 from torchepld.engines.kernels.sitecode import SiteCode
 from torchepld.engines.reference import TorchEngine
 from torchepld.measure.observables import Observables
-from torchepld.model.hamiltonian import Hamiltonian
-from torchepld.model.lowering import lower
 from torchepld.sampling.initial import Start
+from torchepld.terms.lowering import lower
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVIDIA's bindings and the emulation need Linux")
@@ -67,13 +67,13 @@ class EmulatedGpu(Gpu):
 
 
 def make_job(model, members=1, dtype=torch.float64, device="cpu", **run):
-    tensors = lower(model, members)
-    return Job(tensors, tensors.sweep.select(), ep.Run(seed=5, **run), torch.device(device), dtype)
+    system = lower(model, members)
+    return Job(system, system.sweep.select(), ep.Run(seed=5, **run), torch.device(device), dtype)
 
 
 def trajectory(engine):
     job = engine.job
-    engine.load(Start(job.tensors, ep.Initial()).state(job.members, 0, job.device))
+    engine.load(Start(job.system, ep.Initial()).state(job.members, 0, job.device))
     return torch.cat(
         [part.flatten() for part in (engine.advance(0, 3, [1, 3]), engine.advance(3, 4, [5]), engine.read())]
     )
@@ -216,10 +216,10 @@ def test_no_tensor_strays_and_no_step_asks_the_host(chart, monkeypatch):
         job = make_job(model, 2, device="meta", chart=chart)
         with OneDevice():
             engine = TorchEngine(job)
-            engine.load(Start(job.tensors, ep.Initial(phonons="rest")).state(job.members, 0, job.device))
+            engine.load(Start(job.system, ep.Initial(phonons="rest")).state(job.members, 0, job.device))
             frames = engine.advance(0, 1, [1])
             observables = Observables(
-                Hamiltonian(job.tensors, job.members, job.device),
+                Hamiltonian(job.system, job.members, job.device),
                 ep.Record(operators=["Sx"], q=[[0] * model.lattice.dimensions]),
             )
             with pytest.raises(NotImplementedError, match="copy out of meta"):  # only the last line goes to the host

@@ -15,7 +15,7 @@ from test_input import exchange_file
 
 import torchepld as ep
 from torchepld.cli import _parser
-from torchepld.runfile.reader import TABLES, TERMS
+from torchepld.formats.runfile import TABLES, TERMS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

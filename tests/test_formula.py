@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchepld as ep
 from torchepld.algebra.formula import Formula
-from torchepld.model.site import operator_list
+from torchepld.terms.site import operator_list
 
 
 def value(text, **variables):

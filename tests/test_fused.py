@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
+from torchepld.crystal.lattice import shifted_cells
 from torchepld.engines.cpu import schedule as scheduling
 from torchepld.engines.cpu.layout import Layout
 from torchepld.engines.kernels.cache import cached
-from torchepld.model.lattice import shifted_cells
 
 
 def llg(T):

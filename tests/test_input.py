@@ -9,7 +9,7 @@ import torch
 from helpers import RING_FILE, SPECTRUM, command, final_state
 
 import torchepld as ep
-from torchepld.runfile.reader import preset_names
+from torchepld.formats.runfile import preset_names
 
 BOND = "[[bond]]\noperator = 'dot(S_i, S_j)'\n"
 MISTAKES = [

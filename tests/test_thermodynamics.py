@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import torchepld as ep
+from torchepld.crystal.lattice import find_links
 from torchepld.measure.recorders import Blocks, spread_steps
 from torchepld.measure.thermodynamics import Averages, estimate
-from torchepld.model.lattice import find_links
 from torchepld.sampling.metropolis import colours
 
 EXACT = ("energy", "total_energy", "specific_heat", "dE_dT")

@@ -9,9 +9,9 @@ import pytest
 from helpers import HEISENBERG, RING_FILE, command, ring
 
 import torchepld as ep
-from torchepld.model import bath
-from torchepld.model.coefficient import Coefficient
-from torchepld.model.phonons import ModeSet
+from torchepld.energy import bath
+from torchepld.energy.coefficient import Coefficient
+from torchepld.energy.phonons import ModeSet
 from torchepld.validation import comparisons, fokker_planck
 
 RUN, QUICK = ep.Run(dt=0.02, thermalize=4000, steps=12_000, sample_every=50, seed=1), ep.Initial(sweeps=200)
@@ -37,10 +37,13 @@ def test_a_damping_without_its_z_squared_fails(monkeypatch, noise_keeps_it):
     """At gamma / w = 0.5. Dropped from the noise as well, it only rescales the phonon's time, which W(t) shows."""
     power = 2 if noise_keeps_it else 1
     mobility = cached_property(
-        lambda modes: (Coefficient.derive(lambda loss: -loss, modes.loss), Coefficient.constant(-1))
+        lambda modes: (
+            Coefficient.derive(lambda damping_ratio: -damping_ratio, modes.damping_ratio),
+            Coefficient.constant(-1),
+        )
     )
     gain = cached_property(
-        lambda modes: Coefficient.derive(lambda loss: (loss / (1 + loss**2) ** power).sqrt(), modes.loss)
+        lambda modes: Coefficient.derive(lambda x: (x / (1 + x**2) ** power).sqrt(), modes.damping_ratio)
     )
     for name, wrong in (("mobility", mobility), ("noise_gain", gain)):
         wrong.__set_name__(ModeSet, name)

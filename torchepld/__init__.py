@@ -11,9 +11,9 @@ __version__ = "0.1.0"
 
 _API = {
     # What to simulate
-    "model.lattice": ["Lattice"],
-    "model.site": ["Site"],
-    "model.terms": [
+    "crystal.lattice": ["Lattice"],
+    "terms.site": ["Site"],
+    "terms.model": [
         "Model",
         "Bond",
         "Onsite",
@@ -25,7 +25,7 @@ _API = {
         "Bath",
     ],
     # How to run it
-    "model.protocol": ["Run", "Initial", "Record", "Spectrum", "Modes"],
+    "protocol": ["Run", "Initial", "Record", "Spectrum", "Modes"],
     "simulation.simulation": ["Simulation"],
     # What comes out
     "simulation.results": ["Results", "load"],
@@ -46,16 +46,16 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from .algebra.charts import berry_matrix, to_amplitudes, to_angles
+    from .crystal.lattice import Lattice
     from .errors import EpldWarning, InputError, RunError, Stopped
     from .figures.folder import draw, plot
-    from .model.lattice import Lattice
-    from .model.protocol import Initial, Modes, Record, Run, Spectrum
-    from .model.site import Site
-    from .model.terms import Bath, Bond, ExtraEnergy, Gilbert, GlobalPhonons, Model, Onsite, Phonon, PhononBands
+    from .protocol import Initial, Modes, Record, Run, Spectrum
     from .simulation.linear import linear_modes
     from .simulation.montecarlo import monte_carlo
     from .simulation.results import Results, load
     from .simulation.simulation import Simulation
+    from .terms.model import Bath, Bond, ExtraEnergy, Gilbert, GlobalPhonons, Model, Onsite, Phonon, PhononBands
+    from .terms.site import Site
     from .validation.boltzmann import validate
     from .validation.fokker_planck import validate_fokker_planck
     from .validation.ring import exact_ring, extrapolate

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import importlib
 import os
 import sys
 import time
@@ -60,14 +61,13 @@ def _stop_now(signal_name: str) -> None:
     os._exit(STOPPED)
 
 
-def _import_commands() -> Any:
+def _import_command(name: str) -> Any:
     """torch makes a million objects as it loads. Keeping the collector off them saves a second now and at exit."""
     gc.disable()
-    from . import commands
-
+    command = importlib.import_module(f".commands.{name}", __package__)
     gc.freeze()
     gc.enable()
-    return commands
+    return command
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -83,10 +83,10 @@ def main(words: Sequence[str] | None = None) -> int:
     with on_stop_signal(_stop_now), warnings.catch_warnings():
         warnings.simplefilter("always", EpldWarning)
         warnings.showwarning = show_warning
-        commands = _import_commands()
+        command = _import_command(arguments.command)
 
         try:
-            return getattr(commands, arguments.command)(arguments, began)
+            return command.main(arguments, began)
         except InputError as error:
             status, message = BAD_INPUT, f"error: {error}"
         except RunError as error:

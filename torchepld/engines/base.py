@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..algebra.noise import Noise
-from ..model.protocol import Run
-from ..model.sweep import Members
-from ..model.tensors import Tensors
+from ..energy.sweep import Members
+from ..energy.system import System
+from ..protocol import Run
 
 # The midpoint rule's fixed-point iteration is cut at a fixed count, so that members do not wait on one another.
 # What is left changes the norm by about (dt |h| / 2)^12 a step.
@@ -27,7 +27,7 @@ class Unavailable(Exception):
 class Job:
     """Some members of a model, and how and where to integrate them."""
 
-    tensors: Tensors
+    system: System
     members: Members
     run: Run
     device: torch.device
@@ -36,11 +36,11 @@ class Job:
     @property
     def shape(self) -> tuple[int, int, int]:
         """(members, sites, width) of the state that engines hold, which includes the noise filters."""
-        return len(self.members.index), self.tensors.lattice.sites, self.tensors.width
+        return len(self.members.index), self.system.lattice.sites, self.system.width
 
     @property
     def noise(self) -> Noise:
-        return Noise(self.run.seed, self.members.points, self.members.replicas, self.tensors.lattice.sites, self.device)
+        return Noise(self.run.seed, self.members.points, self.members.replicas, self.system.lattice.sites, self.device)
 
     def half_step_times(self, step: int, count: int) -> np.ndarray:
         """(2 count + 1,): every time at which `count` steps from `step` evaluate the Hamiltonian."""
@@ -69,7 +69,7 @@ class Engine(ABC):
     def advance(self, step: int, count: int, stops: Sequence[int] = ()) -> Tensor:
         """Go from `step` to `step + count`, and return (stops, members, sites, params), the states at `stops`."""
         job, ends = self.job, np.asarray(stops, np.int64) - step - 1
-        frames = torch.empty(len(ends), *job.shape[:2], job.tensors.params, device=job.device, dtype=job.dtype)
+        frames = torch.empty(len(ends), *job.shape[:2], job.system.params, device=job.device, dtype=job.dtype)
         for start in range(0, count, self.steps_per_call):
             frame_of = np.full(min(self.steps_per_call, count - start), -1, np.int32)
             rows = np.flatnonzero((ends >= start) & (ends < start + len(frame_of)))

@@ -6,9 +6,9 @@ import re
 import numpy as np
 import torch
 
+from ..algebra import inputs
 from ..algebra.noise import Stream
 from ..errors import InputError, RunError, warn
-from ..model import inputs
 from .base import Engine, Job, Unavailable
 from .cpu.engine import CpuEngine
 from .cuda.engine import CudaEngine
@@ -71,10 +71,10 @@ def proven(engine: CudaEngine) -> CudaEngine:
     job = engine.job
     if (key := (job.device, engine.resident, engine.source)) in _proven:
         return engine
-    ends, size = np.unique([0, job.shape[0] - 1]), 2 * job.tensors.levels
+    ends, size = np.unique([0, job.shape[0] - 1]), 2 * job.system.levels
     state = 0.3 * job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0].permute(1, 2, 0).to(job.dtype)
     state[..., :size] /= state[..., :size].norm(dim=-1, keepdim=True)
-    reference = TorchEngine(dataclasses.replace(job, members=job.tensors.sweep.select(job.members.index[ends])))
+    reference = TorchEngine(dataclasses.replace(job, members=job.system.sweep.select(job.members.index[ends])))
     reference.load(state[ends])
     expected = reference.advance(0, TRIAL_STEPS, [TRIAL_STEPS])[0]
     try:
@@ -82,7 +82,7 @@ def proven(engine: CudaEngine) -> CudaEngine:
         miss = float((engine.advance(0, TRIAL_STEPS, [TRIAL_STEPS])[0, ends] - expected).abs().max())
     except RuntimeError as error:
         raise Unavailable(f"the kernel failed on its trial steps: {error}") from error
-    noisy = job.tensors.warm or bool(job.tensors.filters)
+    noisy = job.system.warm or bool(job.system.filters)
     tolerance = 1e-4 if job.dtype == torch.float32 else 1e-5 if noisy else 1e-10
     if not miss <= tolerance * max(1.0, float(expected.abs().max())):
         raise Unavailable(f"the kernel disagrees with the torch engine by {miss:.1e} after {TRIAL_STEPS} steps")

@@ -17,10 +17,10 @@ from ..algebra import charts
 from ..algebra.noise import Stream
 from ..algebra.operators import traceless
 from ..algebra.ordered import norm_first, sum_first
-from ..model.bath import Filter
-from ..model.coefficient import Coefficient
-from ..model.hamiltonian import Hamiltonian, at_index
-from ..model.phonons import Complex, Values
+from ..energy.bath import Filter
+from ..energy.coefficient import Coefficient
+from ..energy.hamiltonian import Hamiltonian, at_index
+from ..energy.phonons import Complex, Values
 from .base import MIDPOINT_ITERATIONS, TABLE_ELEMENTS, Engine, Job
 
 Rate = Callable[[Tensor, int], Tensor]  # (y, half steps since the step began) to dy/dt
@@ -49,7 +49,7 @@ class Kicks(NamedTuple):
 
 
 class ColouredNoise:
-    """Steps one of the bath's filters; `model.bath` explains them."""
+    """Steps one of the bath's filters; `energy.bath` explains them."""
 
     def __init__(self, part: Filter, dt: float) -> None:
         self.part, (self.gain, self.kick, self.growth) = part, part.coefficients(dt)
@@ -76,23 +76,23 @@ class TorchEngine(Engine):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.tensors = tensors = job.tensors
-        self.hamiltonian = Hamiltonian(tensors, job.members, job.device, job.dtype)
+        self.system = system = job.system
+        self.hamiltonian = Hamiltonian(system, job.members, job.device, job.dtype)
         self.scheme = rk4 if job.run.integrator == "rk4" else midpoint
-        self.filters = [ColouredNoise(part, job.run.dt) for part in tensors.filters]
-        self.frictions = [term.strength for term in tensors.friction for _ in term.operators]
-        rubbed = [traceless(tensors.operators[x]) for term in tensors.friction for x in term.operators]
+        self.filters = [ColouredNoise(part, job.run.dt) for part in system.filters]
+        self.frictions = [term.strength for term in system.friction for _ in term.operators]
+        rubbed = [traceless(system.operators[x]) for term in system.friction for x in term.operators]
         self.rubbed = torch.tensor(np.array(rubbed), dtype=job.dtype.to_complex(), device=job.device)
         self.coefficients: list[Coefficient] = [c for part in self.filters for c in part.coefficients] + self.frictions
-        self.coefficients += [c for modes in tensors.phonons for c in (*modes.mobility, modes.noise_gain)]
-        self.draws = {part.stream: 2 * tensors.modes for part in tensors.filters}
-        if tensors.friction and tensors.warm:
+        self.coefficients += [c for modes in system.phonons for c in (*modes.mobility, modes.noise_gain)]
+        self.draws = {part.stream: 2 * system.modes for part in system.filters}
+        if system.friction and system.warm:
             self.draws[Stream.FRICTION] = len(self.frictions)
         self.steps_per_call = int(np.clip(TABLE_ELEMENTS // np.prod(job.shape), 1, 256))
 
     def load(self, state: Tensor) -> None:
         y = state.to(self.job.device, self.job.dtype).permute(2, 0, 1).clone(memory_format=torch.contiguous_format)
-        self.y, self.memory = y[: self.tensors.params], y[self.tensors.params :]
+        self.y, self.memory = y[: self.system.params], y[self.system.params :]
 
     def read(self) -> Tensor:
         return torch.cat([self.y, self.memory]).permute(1, 2, 0).contiguous()
@@ -110,7 +110,7 @@ class TorchEngine(Engine):
                 frames[int(frame)] = self.y.permute(1, 2, 0)
 
     def _step(self, values: list[Values], times: list[float], kicks: Kicks) -> None:
-        size, dt = 2 * self.tensors.levels, self.job.run.dt
+        size, dt = 2 * self.system.levels, self.job.run.dt
         if self.job.run.chart == "angles":
             angles = charts.to_angles(_complex(self.y[:size])).permute(2, 0, 1)
             y = torch.cat([angles, self.y[size:]])
@@ -121,7 +121,7 @@ class TorchEngine(Engine):
             self.y = torch.cat([y[:size] / norm_first(y[:size]), y[size:]])
 
     def _kicks(self, normals: dict[Stream, Tensor], values: Values) -> Kicks:
-        phonons, friction, modes = None, None, self.tensors.modes
+        phonons, friction, modes = None, None, self.system.modes
         if self.filters:
             states = self.memory.unflatten(0, (-1, 2, modes)).split([len(each.growth) for each in self.filters])
             stepped = [
@@ -131,11 +131,11 @@ class TorchEngine(Engine):
             noise = sum_first(torch.stack([noise for noise, _ in stepped]))
             self.memory = torch.cat([state for _, state in stepped]).flatten(0, 2)
             phonons = []
-            for each in self.tensors.phonons:
+            for each in self.system.phonons:
                 real, imag = each.to_modes(*noise[:, each.slots.start : each.slots.stop])
                 phonons.append((values[each.noise_gain] * real, values[each.noise_gain] * imag))
         if Stream.FRICTION in normals:
-            variance = self._friction(values) * (2 / self.job.run.dt) * values[self.tensors.temperature][..., None]
+            variance = self._friction(values) * (2 / self.job.run.dt) * values[self.system.temperature][..., None]
             deviation = torch.where(variance > 0, variance, 1).sqrt() * (variance > 0)
             friction = deviation * normals[Stream.FRICTION].permute(1, 2, 0)
         return Kicks(phonons, friction)
@@ -157,7 +157,7 @@ class TorchEngine(Engine):
 
     def _phonon_rate(self, forces: list[Complex], values: Values, kicks: Kicks) -> list[Complex]:
         rates = []
-        for index, (modes, force) in enumerate(zip(self.tensors.phonons, forces)):
+        for index, (modes, force) in enumerate(zip(self.system.phonons, forces)):
             real, imag = modes.to_modes(*force)
             if kicks.phonons:
                 real, imag = real + kicks.phonons[index][0], imag + kicks.phonons[index][1]
@@ -175,12 +175,12 @@ class TorchEngine(Engine):
         return velocity - 1j * (field[..., None] * pushed).sum(-2)
 
     def _from_angles(self, y: Tensor) -> Tensor:
-        size = 2 * self.tensors.levels - 2
+        size = 2 * self.system.levels - 2
         return torch.cat([_real(charts.to_amplitudes(y[:size].permute(1, 2, 0))), y[size:]])
 
     def _angle_rate(self, y: Tensor, values: Values, time: float, kicks: Kicks) -> Tensor:
         """dy/dt in the paper's form, iB dOmega/dt = dH/dOmega + (dO/dOmega)(K dO/dt - eta)."""
-        size = 2 * self.tensors.levels - 2
+        size = 2 * self.system.levels - 2
         gradient = torch.func.grad(lambda at: self.hamiltonian.total(self._from_angles(at), values, time).sum())(y)
         angles, force = y[:size].permute(1, 2, 0), gradient[:size].permute(1, 2, 0)
         tangents = charts.tangents(angles)

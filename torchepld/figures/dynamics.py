@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES, QUADRUPOLES
-from ..model.site import Site
-from ..model.sweep import point_label
+from ..energy.sweep import point_label
 from ..simulation.results import Results
+from ..terms.site import Site
 from .style import LABELS, shades, some, stack
 
 GROUPS = (("phonon_re_norm", "phonon_im_norm"), ("dipole_norm", "quadrupole_norm"), ("energy", "magnetization"))
@@ -26,7 +26,7 @@ def _step_axis(axis: Axes, steps: np.ndarray) -> None:
 def series_figure(results: Results) -> Figure:
     """The mean over members, for some of the sweep points."""
     stored, about = results._parts["series"], results._header
-    steps, names = np.array(stored.facts["steps"]), stored.facts["names"]
+    steps, names = np.array(stored.metadata["steps"]), stored.metadata["names"]
     means = stored.arrays["values"].reshape(-1, about["ensembles"], len(steps), len(names)).mean(1)
     own = [name for name in names if name not in (*LABELS, *DIPOLES)][:4]
     groups = [shown for group in (*GROUPS, own) if (shown := [name for name in group if name in names])]

@@ -7,8 +7,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..energy.sweep import point_label
 from ..measure.wavevectors import distance_along
-from ..model.sweep import point_label
 from ..simulation.results import Results
 from .style import panels, shades, some
 
@@ -45,15 +45,15 @@ def _visited(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figure:
     """A row per sweep point and a column per channel, as in the paper. Dots are the modes that show in the channel."""
-    spectrum, about, facts = results.spectrum, results._header, results._parts["spectrum"].facts
+    spectrum, about, metadata = results.spectrum, results._header, results._parts["spectrum"].metadata
     assert spectrum is not None
     q, upward = spectrum["q"], spectrum["omega"] >= 0
-    omega, points = spectrum["omega"][upward], some(len(spectrum[facts["channels"][0]]))
-    figure, axes = panels(len(points), len(facts["channels"]), (3.3, 2.4), sharex=True, sharey=len(q) > 7)
+    omega, points = spectrum["omega"][upward], some(len(spectrum[metadata["channels"][0]]))
+    figure, axes = panels(len(points), len(metadata["channels"]), (3.3, 2.4), sharex=True, sharey=len(q) > 7)
     bands = [] if modes is None else _by_point(modes)
-    factor = {"classical": r"$(\omega / T)\,$", "quantum": r"$(\omega / T)(1 + n_B)\,$", "none": ""}[facts["factor"]]
-    for column, channel in zip(axes.T, facts["channels"]):
-        intensity = results.intensity(channel, facts["factor"])[..., upward]
+    factor = {"classical": r"$(\omega / T)\,$", "quantum": r"$(\omega / T)(1 + n_B)\,$", "none": ""}[metadata["factor"]]
+    for column, channel in zip(axes.T, metadata["channels"]):
+        intensity = results.intensity(channel, metadata["factor"])[..., upward]
         column[0].set_title(rf"{factor}$\mathcal{{S}}(q, \omega)$ of {channel}", fontsize=10)
         for axis, point in zip(column, points):
             if len(q) <= 7:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..energy.sweep import point_label
 from ..errors import InputError
-from ..model.sweep import point_label
 from ..simulation.results import Results
 from ..validation.ring import exact_ring
 from .style import LABELS, panels, shades, some

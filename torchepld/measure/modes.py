@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..algebra.charts import symplectic_form
 from ..algebra.operators import traceless
-from ..model.coefficient import Coefficient
-from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import cell_coordinates
-from ..model.phonons import LocalModes
-from ..model.sweep import Members
-from ..model.tensors import Tensors
+from ..crystal.lattice import cell_coordinates
+from ..energy.coefficient import Coefficient
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.phonons import LocalModes
+from ..energy.sweep import Members
+from ..energy.system import System
 from .wavevectors import phonon_positions
 
 ZERO = 2e-5  # relative. A Goldstone mode is only as exact as the square root of the minimiser's residual.
@@ -36,24 +36,24 @@ class Branches(NamedTuple):
 class Linearisation:
     """Of one member about the stationary `amplitudes` (2N, sites), with the phonons at rest."""
 
-    def __init__(self, tensors: Tensors, member: Members, amplitudes: Tensor) -> None:
-        self.tensors, self.member, self.sites = tensors, member, tensors.lattice.sites
-        self.hamiltonian = hamiltonian = Hamiltonian(tensors, member, unwrap=True)
-        more = [term.strength for term in tensors.friction] + [modes.loss for modes in tensors.phonons]
+    def __init__(self, system: System, member: Members, amplitudes: Tensor) -> None:
+        self.system, self.member, self.sites = system, member, system.lattice.sites
+        self.hamiltonian = hamiltonian = Hamiltonian(system, member, unwrap=True)
+        more = [term.strength for term in system.friction] + [modes.damping_ratio for modes in system.phonons]
         self.values = {key: value.detach() for key, value in hamiltonian.values(0, more).items()}
         self.c = torch.complex(*amplitudes.chunk(2)).T  # (sites, N)
         across = torch.linalg.qr(self.c[..., None], mode="complete")[0][..., 1:].mT
         self.tangents = torch.cat([across, 1j * across], 1)  # (sites, 2N - 2, N)
         self.electrons = self.sites * self.tangents.shape[1]
-        self.local = [isinstance(modes, LocalModes) for modes in tensors.phonons]
-        self.images = np.array(list(hamiltonian.images)) * tensors.lattice.size
+        self.local = [isinstance(modes, LocalModes) for modes in system.phonons]
+        self.images = np.array(list(hamiltonian.images)) * system.lattice.size
         self.hessian = self._hessian(amplitudes)
-        self.live = np.zeros((tensors.modes, self.sites), bool)
-        self.loss = np.zeros(self.live.shape)
-        for modes, local in zip(tensors.phonons, self.local):
-            self.live[modes.slots], self.loss[modes.slots] = (
+        self.live = np.zeros((system.modes, self.sites), bool)
+        self.damping_ratio = np.zeros(self.live.shape)
+        for modes, local in zip(system.phonons, self.local):
+            self.live[modes.slots], self.damping_ratio[modes.slots] = (
                 local * self._at_sites(modes.live),
-                self._at_sites(modes.loss),
+                self._at_sites(modes.damping_ratio),
             )
 
     def _at_sites(self, coefficient: Coefficient) -> np.ndarray:
@@ -61,9 +61,9 @@ class Linearisation:
 
     def _hessian(self, amplitudes: Tensor) -> np.ndarray:
         """By the electrons of the cell and of every copy that its bonds reach, then by (slot, site, part) of a."""
-        hamiltonian, copies, count = self.hamiltonian, len(self.images), self.tensors.modes
+        hamiltonian, copies, count = self.hamiltonian, len(self.images), self.system.modes
         home = hamiltonian.moments(amplitudes[:, None])
-        rest = Hamiltonian(self.tensors, self.member).rest(home, self.values)
+        rest = Hamiltonian(self.system, self.member).rest(home, self.values)
         c, tangents = (torch.cat([part.real, part.imag], -1) for part in (self.c, self.tangents))
 
         def energy(x: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Linearisation:
             phonons = [
                 (real + shift[..., 0], imag + shift[..., 1]) if local else (real, imag)
                 for (real, imag), local, shift in zip(
-                    rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.tensors.phonons)
+                    rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.system.phonons)
                 )
             ]
             return hamiltonian.coupled(phonons, far[..., : self.sites], self.values, far).sum()
@@ -89,9 +89,9 @@ class Linearisation:
         return np.einsum("xsp,st->xstp", slopes, np.eye(self.sites)).reshape(len(matrices), self.sites, -1)
 
     def _rows(self, operators: list[int]) -> np.ndarray:
-        return self._slopes(np.array([traceless(self.tensors.operators[x]) for x in operators]))
+        return self._slopes(np.array([traceless(self.system.operators[x]) for x in operators]))
 
-    def system(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def matrices(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Hessian and Omega - Gamma at `q`, and the (slots, sites, x) real-space a that x stands for."""
         from scipy.linalg import block_diag
 
@@ -104,13 +104,16 @@ class Linearisation:
             [np.zeros((self.live.size, electrons)), kept[::2] + 1j * kept[1::2]],
         )
         form = block_diag(*symplectic_form(self.tangents).numpy())
-        for term in self.tensors.friction:
+        for term in self.system.friction:
             slopes = self._rows(term.operators)
             form = form - np.einsum("xsp,s,xsq->pq", slopes, self._at_sites(term.strength), slopes)
-        forms = [form, *(QUARTER_TURN - 2 * loss * np.eye(2) for loss in self.loss.ravel()[live])]
+        forms = [
+            form,
+            *(QUARTER_TURN - 2 * damping_ratio * np.eye(2) for damping_ratio in self.damping_ratio.ravel()[live]),
+        ]
         couplings = [np.zeros((2 * len(live), electrons))]
         # The other sets are quadratic already. Their coordinates are a at q, and the conjugate of a at -q.
-        for modes in (modes for modes, local in zip(self.tensors.phonons, self.local) if not local):
+        for modes in (modes for modes, local in zip(self.system.phonons, self.local) if not local):
             for sign in (1, -1):
                 wave = modes.bloch(sign * q, self.member)
                 coupling = np.einsum("nxs,xsp->np", wave.coupling, self._rows(modes.operators))
@@ -126,15 +129,15 @@ class Linearisation:
         return hessian, block_diag(*forms), np.hstack(shapes).reshape(*self.live.shape, len(hessian))
 
     def branches(self, q: np.ndarray, channels: dict[str, np.ndarray | None]) -> Branches:
-        hessian, form, phonons = self.system(q)
+        hessian, form, phonons = self.matrices(q)
         frequencies, vectors = np.linalg.eig(1j * np.linalg.solve(form, hessian))
         curvatures = np.linalg.eigvalsh(hessian)
         zero = ZERO * max(np.abs(frequencies).max(), 1e-300)
         quanta = (form - form.conj().T) / 2j  # x* quanta x counts the quanta in x
         frequencies, vectors = _positive(frequencies, vectors, quanta, zero)
-        lattice, weights = self.tensors.lattice, []
+        lattice, weights = self.system.lattice, []
         for matrices in channels.values():
-            where = phonon_positions(self.tensors) if matrices is None else lattice.basis[None]
+            where = phonon_positions(self.system) if matrices is None else lattice.basis[None]
             positions = (cell_coordinates(lattice)[:, None] + where[:, None]).reshape(len(where), self.sites, -1)
             field = phonons @ vectors if matrices is None else self._slopes(matrices) @ vectors[: self.electrons]
             weights.append(

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ..algebra.operators import DIPOLES
 from ..algebra.ordered import norm_first, sum_last
+from ..energy.hamiltonian import Hamiltonian, Moments, add_up
 from ..errors import InputError
-from ..model.hamiltonian import Hamiltonian, Moments, add_up
-from ..model.protocol import Record
-from ..model.site import groups, operator_list
+from ..protocol import Record
+from ..terms.site import groups, operator_list
 from .wavevectors import Transform, allowed, named_operators, power, read_channels
 
 BASIC = ("energy", "total_energy", "magnetization")
@@ -31,25 +31,25 @@ class Observables:
 
     def __init__(self, hamiltonian: Hamiltonian, record: Record) -> None:
         self.hamiltonian = hamiltonian
-        self.tensors = tensors = hamiltonian.tensors
+        self.system = system = hamiltonian.system
         place = hamiltonian.device, hamiltonian.dtype
-        found = {name: matrices for name, matrices in groups(tensors.site).items() if name in "SQ" and matrices.any()}
+        found = {name: matrices for name, matrices in groups(system.site).items() if name in "SQ" and matrices.any()}
         self.groups = {name: Moments(matrices, *place) for name, matrices in found.items()}
         own: dict[str, np.ndarray] = {}
         for name, operator in named_operators(record.operators or {}, "record.operators").items():
-            matrices = operator_list(tensors.site, operator, "record.operators", parameters=tensors.sweep.values)
+            matrices = operator_list(system.site, operator, "record.operators", parameters=system.sweep.values)
             own |= {name: matrices[0]} if len(matrices) == 1 else {f"{name}_{n}": m for n, m in enumerate(matrices)}
         self.own_names, self.own = list(own), Moments(own.values(), *place) if own else None
         self.transforms, self.factor_names = [], []
         if record.q is not None:
-            q = allowed(tensors.lattice, record.q, "record.q")
-            channels = read_channels(tensors, record.channels, "record.channels")
-            self.transforms = [Transform(tensors, matrices, q, *place) for matrices in channels.values()]
+            q = allowed(system.lattice, record.q, "record.q")
+            channels = read_channels(system, record.channels, "record.channels")
+            self.transforms = [Transform(system, matrices, q, *place) for matrices in channels.values()]
             self.factor_names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
         spin = "S" in self.groups
         norms = ["dipole_norm"] * spin + ["quadrupole_norm"] * ("Q" in self.groups)
-        norms += ["phonon_re_norm", "phonon_im_norm"] * bool(tensors.modes)
-        renamed = [x for x in DIPOLES if spin and x in own and not np.allclose(own[x], tensors.site.operators[x])]
+        norms += ["phonon_re_norm", "phonon_im_norm"] * bool(system.modes)
+        renamed = [x for x in DIPOLES if spin and x in own and not np.allclose(own[x], system.site.operators[x])]
         for name in own:
             if name in (*RESERVED, *norms, *self.factor_names, *renamed) or name.endswith("_err"):
                 raise InputError("record.operators", f"the name {name!r} is taken by another column. Choose another.")
@@ -60,10 +60,10 @@ class Observables:
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:
         """From (frames, members, sites, params) at `times` to (frames, members, names)."""
-        if len(frames) > 1 and (self.tensors.extra or not self.tensors.is_local):
+        if len(frames) > 1 and (self.system.extra or not self.system.is_local):
             # One at a time: the user's energy takes one time, and FFT libraries round by the shape of the batch.
             return np.concatenate([self.measure(frames[n : n + 1], times[n : n + 1], names) for n in range(len(times))])
-        hamiltonian, sites = self.hamiltonian, self.tensors.lattice.sites
+        hamiltonian, sites = self.hamiltonian, self.system.lattice.sites
         y, values = frames.permute(3, 0, 1, 2).double(), hamiltonian.tables(times)
         amplitudes, phonons = hamiltonian.split(y)
         moments = hamiltonian.moments(amplitudes)
@@ -74,7 +74,7 @@ class Observables:
         found["total_energy"] = (
             energy + lattice_part + sum(hamiltonian.extra_energies(y[:, 0], float(times[0])))
         ) / sites
-        found["temperature"] = _mean(values[self.tensors.temperature]).expand_as(energy)
+        found["temperature"] = _mean(values[self.system.temperature]).expand_as(energy)
         if "S" in self.groups:
             dipoles = self.groups["S"](amplitudes)
             found |= zip(DIPOLES, mean := _mean(dipoles))

@@ -13,10 +13,10 @@ Measure = Callable[[Tensor, np.ndarray], np.ndarray]  # frames and their steps t
 
 @dataclass
 class Stored:
-    """All that a recorder holds: `arrays` whose first axis is the members, and `facts`, common to all, for JSON."""
+    """All that a recorder holds: `arrays` whose first axis is the members, and `metadata`, common to all, for JSON."""
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
 
 
 class Recorder(ABC):
@@ -56,8 +56,8 @@ def spread_steps(count: int, last: int, spacing: str) -> np.ndarray:
 class Timeline(StoredRecorder):
     """Keeps `measure` at chosen steps: the series and the snapshots. An extended run keeps the rows it has."""
 
-    def __init__(self, steps: np.ndarray, measure: Measure, **facts: Any) -> None:
-        self.planned, self.measure, self.facts = steps, measure, facts
+    def __init__(self, steps: np.ndarray, measure: Measure, **metadata: Any) -> None:
+        self.planned, self.measure, self.metadata = steps, measure, metadata
         self.steps: list[int] = []
         self.rows: list[np.ndarray] = []  # each (members, steps, ...)
 
@@ -70,10 +70,10 @@ class Timeline(StoredRecorder):
 
     def save(self) -> Stored:
         self.rows = [np.concatenate(self.rows, 1)] if self.rows else []
-        return Stored({"values": self.rows[0]} if self.rows else {}, self.facts | {"steps": list(self.steps)})
+        return Stored({"values": self.rows[0]} if self.rows else {}, self.metadata | {"steps": list(self.steps)})
 
     def restore(self, stored: Stored) -> None:
-        self.steps, self.rows = list(stored.facts["steps"]), list(stored.arrays.values())
+        self.steps, self.rows = list(stored.metadata["steps"]), list(stored.arrays.values())
 
 
 class Blocks:

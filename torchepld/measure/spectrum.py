@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..energy.system import System
 from ..errors import InputError, warn
-from ..model.advice import fastest_frequency
-from ..model.protocol import Run, Spectrum
-from ..model.tensors import Tensors
+from ..protocol import Run, Spectrum
+from ..simulation.advice import fastest_frequency
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
 from .wavevectors import Transform, allowed, allowed_path, every_allowed, opposites, read_channels
 
@@ -30,14 +30,14 @@ FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
 class Channel:
     """A real field has S(-q, omega) = S(q, -omega), so it is followed at only one of two opposite wave vectors."""
 
-    def __init__(self, tensors: Tensors, matrices: np.ndarray | None, q: np.ndarray, device: torch.device) -> None:
-        partner = np.arange(len(q)) if matrices is None else opposites(tensors.lattice, q)
+    def __init__(self, system: System, matrices: np.ndarray | None, q: np.ndarray, device: torch.device) -> None:
+        partner = np.arange(len(q)) if matrices is None else opposites(system.lattice, q)
         own = partner == np.arange(len(q))
         self.followed, self.mirrored, self.partners = (
             torch.tensor(index, device=device) for index in (np.flatnonzero(own), np.flatnonzero(~own), partner[~own])
         )
         # float32 is a millionth of any statistical error, and halves both the time and the memory.
-        self.transform = Transform(tensors, matrices, q[own], device, torch.float32)
+        self.transform = Transform(system, matrices, q[own], device, torch.float32)
         self.shape = self.transform.components, len(self.followed)
 
     def spread(self, found: Tensor, out: Tensor) -> None:
@@ -48,21 +48,21 @@ class Channel:
 
 
 class SpectrumRecorder(StoredRecorder):
-    def __init__(self, tensors: Tensors, run: Run, spectrum: Spectrum, members: int, device: torch.device) -> None:
+    def __init__(self, system: System, run: Run, spectrum: Spectrum, members: int, device: torch.device) -> None:
         self.run, self.spectrum, self.members, self.device = run, spectrum, members, device
-        lattice = tensors.lattice
+        lattice = system.lattice
         if spectrum.path is not None:
             self.q = allowed_path(lattice, spectrum.path, "spectrum.path")
         else:
             self.q = every_allowed(lattice) if spectrum.q is None else allowed(lattice, spectrum.q, "spectrum.q")
-        named = read_channels(tensors, spectrum.channels, "spectrum.channels")
-        self.channels = {name: Channel(tensors, matrices, self.q, device) for name, matrices in named.items()}
+        named = read_channels(system, spectrum.channels, "spectrum.channels")
+        self.channels = {name: Channel(system, matrices, self.q, device) for name, matrices in named.items()}
         self.series = [math.prod(channel.shape) for channel in self.channels.values()]
         highest = spectrum.omega_max + 4 * spectrum.resolution
         if highest * run.dt > math.pi:
             raise InputError("spectrum.omega_max", f"steps of {run.dt:g} cannot resolve it. Lower it, or run.dt.")
         # Motion at omega shows at omega - (sampling rate), which has to stay below -omega_max.
-        rate = highest + max(highest, fastest_frequency(tensors, run))
+        rate = highest + max(highest, fastest_frequency(system, run))
         self._plan(max(1, int(2 * math.pi / rate / run.dt)))
         self.buffer: Tensor | None = None  # (members, series, length), by channel, component and followed q
         self.blocks, self.filled = Blocks(np.zeros((members, 2, 0))), 0
@@ -152,21 +152,21 @@ class SpectrumRecorder(StoredRecorder):
         return found
 
     def save(self) -> Stored:
-        facts: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}
-        facts["spacing"] = self.spacing
-        facts |= {"q": self.q.tolist(), "channels": list(self.channels), "factor": self.spectrum.factor}
+        metadata: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}
+        metadata["spacing"] = self.spacing
+        metadata |= {"q": self.q.tolist(), "channels": list(self.channels), "factor": self.spectrum.factor}
         if self.buffer is None:
-            return Stored({}, facts)
+            return Stored({}, metadata)
         return Stored(
-            {"buffer": self.buffer[..., : self.filled].cpu().numpy().copy(), "sums": self.blocks.sums.copy()}, facts
+            {"buffer": self.buffer[..., : self.filled].cpu().numpy().copy(), "sums": self.blocks.sums.copy()}, metadata
         )
 
     def restore(self, stored: Stored) -> None:
-        self._plan(stored.facts["every"])
+        self._plan(stored.metadata["every"])
         if stored.arrays:
             self.filled, self.blocks = (
-                stored.facts["filled"],
-                Blocks(stored.arrays["sums"].copy(), stored.facts["count"]),
+                stored.metadata["filled"],
+                Blocks(stored.arrays["sums"].copy(), stored.metadata["count"]),
             )
             self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
             self.buffer[..., : self.filled] = torch.from_numpy(stored.arrays["buffer"])
@@ -174,7 +174,7 @@ class SpectrumRecorder(StoredRecorder):
 
 def spectrum_arrays(stored: Stored, ensembles: int) -> dict[str, np.ndarray]:
     """The contents of spectrum.npz."""
-    blocks = Blocks(stored.arrays["sums"], stored.facts["count"])
+    blocks = Blocks(stored.arrays["sums"], stored.metadata["count"])
     counts = blocks.counts()[blocks.counts() > 0]
     sums = blocks.sums[:, : len(counts)]
     if ensembles >= FEW_MEMBERS:
@@ -185,8 +185,8 @@ def spectrum_arrays(stored: Stored, ensembles: int) -> dict[str, np.ndarray]:
     scatter = (counts * (sums / counts - mean[:, None]) ** 2).sum(1) / counts.sum()
     error = np.sqrt(scatter / (len(counts) - 1)) if len(counts) > 1 else np.full_like(mean, np.nan)
     reach = (mean.shape[-1] - 3) // 2
-    arrays = {"q": np.array(stored.facts["q"]), "omega": stored.facts["spacing"] * np.arange(-reach, reach + 1)}
-    for n, name in enumerate(stored.facts["channels"]):
+    arrays = {"q": np.array(stored.metadata["q"]), "omega": stored.metadata["spacing"] * np.arange(-reach, reach + 1)}
+    for n, name in enumerate(stored.metadata["channels"]):
         arrays |= {name: mean[:, n, :, :-2], f"{name}_err": error[:, n, :, :-2]}
         arrays |= {f"{name}_elastic": mean[:, n, :, -2], f"{name}_static": mean[:, n, :, -1]}
     return arrays

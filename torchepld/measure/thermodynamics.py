@@ -46,7 +46,10 @@ class Averages(StoredRecorder):
         return Stored(arrays, {"names": self.names, "count": self.blocks.count})
 
     def restore(self, stored: Stored) -> None:
-        self.origin, self.blocks = stored.arrays["origin"], Blocks(stored.arrays["sums"].copy(), stored.facts["count"])
+        self.origin, self.blocks = (
+            stored.arrays["origin"],
+            Blocks(stored.arrays["sums"].copy(), stored.metadata["count"]),
+        )
 
 
 def standard_error(series: np.ndarray) -> float:
@@ -75,7 +78,7 @@ class Estimates(NamedTuple):
 
 def estimate(stored: Stored, members: slice, sites: int) -> Estimates:
     """One row of the thermodynamics table, from the members of one sweep point."""
-    names, count = stored.facts["names"], stored.facts["count"]
+    names, count = stored.metadata["names"], stored.metadata["count"]
     blocks = Blocks(stored.arrays["sums"][members], count)
     counts = blocks.counts()[blocks.counts() > 0]
     means = blocks.sums[:, : len(counts)] / counts[:, None]  # (members, blocks, quantities)

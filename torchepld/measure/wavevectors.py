@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..algebra.ordered import fft, sum_first, sum_last
+from ..crystal.lattice import Lattice, cell_coordinates
+from ..energy.hamiltonian import Moments
+from ..energy.phonons import LocalModes
+from ..energy.system import System
 from ..errors import InputError
-from ..model import inputs
-from ..model.hamiltonian import Moments
-from ..model.lattice import Lattice, cell_coordinates
-from ..model.phonons import LocalModes
-from ..model.site import groups, operator_list, own_operators
-from ..model.tensors import Tensors
+from ..terms.site import groups, operator_list, own_operators
 
 PHONONS = "a"
 ON_GRID = 1e-6
@@ -99,12 +99,12 @@ def named_operators(value: Any, key: str) -> dict[str, Any]:
     return dict(value)
 
 
-def read_channels(tensors: Tensors, value: Any, key: str) -> dict[str, np.ndarray | None]:
+def read_channels(system: System, value: Any, key: str) -> dict[str, np.ndarray | None]:
     """Each channel's (n, N, N) operators, or None for the phonons."""
-    site = tensors.site
+    site = system.site
     if value is None:
         value = [name for name in "SQ" if name in groups(site) and groups(site)[name].any()]
-        value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(tensors.modes)
+        value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(system.modes)
     channels: dict[str, np.ndarray | None] = {}
     for name, operator in named_operators(value, key).items():
         if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(
@@ -112,7 +112,7 @@ def read_channels(tensors: Tensors, value: Any, key: str) -> dict[str, np.ndarra
         ):
             raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
         phonons = isinstance(operator, str) and operator == PHONONS and PHONONS not in site.operators
-        if phonons and not tensors.modes:
+        if phonons and not system.modes:
             raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
         channels[name] = None if phonons else operator_list(site, operator, key)
     if not channels:
@@ -120,11 +120,11 @@ def read_channels(tensors: Tensors, value: Any, key: str) -> dict[str, np.ndarra
     return channels
 
 
-def phonon_positions(tensors: Tensors) -> np.ndarray:
+def phonon_positions(system: System) -> np.ndarray:
     """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
-    basis = tensors.lattice.basis
-    positions = np.tile(basis, (tensors.modes, 1, 1))
-    for modes in tensors.phonons:
+    basis = system.lattice.basis
+    positions = np.tile(basis, (system.modes, 1, 1))
+    for modes in system.phonons:
         for link in modes.links if isinstance(modes, LocalModes) else []:
             positions[modes.slots, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
     return positions
@@ -134,24 +134,24 @@ class Transform:
     """One channel's components at the wave vectors `q`: those of some `matrices`, or with None the phonons."""
 
     def __init__(
-        self, tensors: Tensors, matrices: np.ndarray | None, q: np.ndarray, device: torch.device, dtype: torch.dtype
+        self, system: System, matrices: np.ndarray | None, q: np.ndarray, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self.tensors, self.lattice, self.q = tensors, tensors.lattice, q
+        self.system, self.lattice, self.q = system, system.lattice, q
         self.moments = None if matrices is None else Moments(matrices, device, dtype)
-        self.components = tensors.modes if matrices is None else len(matrices)
+        self.components = system.modes if matrices is None else len(matrices)
         grid = q * self.lattice.size
         self.index = None
         if np.abs(grid - grid.round()).max() < 1e-9:
             index = np.ravel_multi_index(tuple(grid.round().astype(int).T), self.lattice.size, mode="wrap")
             sites = np.arange(self.lattice.sites).reshape(self.lattice.cells, -1)
             self.index = torch.tensor(sites[index].ravel(), device=device)
-        where = phonon_positions(tensors) if matrices is None else self.lattice.basis[None]
+        where = phonon_positions(system) if matrices is None else self.lattice.basis[None]
         angles = (-2 * np.pi * q @ where.mT)[:, None, None]  # (components | 1, 1, 1, q, sublattices)
         self.phases = torch.tensor(np.exp(1j * angles), device=device).to(dtype.to_complex())
 
     def __call__(self, y: Tensor) -> Tensor:
         """From (params, frames, members, sites), in this transform's dtype, to (components, frames, members, q)."""
-        size = 2 * self.tensors.levels
+        size = 2 * self.system.levels
         field = self.moments(y[:size]) if self.moments else torch.complex(*y[size:].chunk(2)).contiguous()
         waves = self._over_cells(field)
         torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)

@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..algebra.noise import Stream
 from ..algebra.operators import coherent_state
+from ..energy.phonons import FormulaModes
+from ..energy.sweep import Members
+from ..energy.system import System
 from ..errors import InputError
-from ..model import inputs
-from ..model.phonons import FormulaModes
-from ..model.protocol import Initial
-from ..model.site import groups
-from ..model.sweep import Members
-from ..model.tensors import Tensors
-from .landscape import Landscape, require_builtin_terms
+from ..protocol import Initial
+from ..terms.site import groups
+from .effective_energy import EffectiveEnergy, require_builtin_terms
 from .metropolis import Metropolis, require_temperature
 from .minimiser import ground_state, report
 
@@ -25,56 +25,56 @@ RANDOM_PHONON = 0.3  # the standard deviation of Re a and Im a in a random start
 class Start:
     """Checks `initial` at once, and makes the state, which may take a while, on request."""
 
-    def __init__(self, tensors: Tensors, initial: Initial) -> None:
-        self.tensors, self.initial, self.note = tensors, initial, ""
+    def __init__(self, system: System, initial: Initial) -> None:
+        self.system, self.initial, self.note = system, initial, ""
         self.given: np.ndarray | None = None  # (rows, sites, params or 2N)
         if initial.file is not None:
-            self.given = _read_state(Path(initial.file), tensors)
+            self.given = _read_state(Path(initial.file), system)
         elif initial.amplitudes is not None or initial.directions is not None:
-            c = _pattern(initial, tensors)
-            self.given = np.resize(np.hstack([c.real, c.imag]), (1, tensors.lattice.sites, 2 * tensors.levels))
+            c = _pattern(initial, system)
+            self.given = np.resize(np.hstack([c.real, c.imag]), (1, system.lattice.sites, 2 * system.levels))
         elif initial.state == "thermal":
-            require_temperature(tensors)
+            require_temperature(system)
         elif initial.state == "ground":
-            require_builtin_terms(tensors, 'initial.state = "ground"')
+            require_builtin_terms(system, 'initial.state = "ground"')
 
     def state(self, members: Members, seed: int, device: torch.device) -> Tensor:
         """(members, sites, width) in float64."""
-        tensors, size = self.tensors, 2 * self.tensors.levels
-        landscape, phonons = Landscape(tensors, members, seed, device), self.initial.phonons
+        system, size = self.system, 2 * self.system.levels
+        effective, phonons = EffectiveEnergy(system, members, seed, device), self.initial.phonons
         if self.given is not None:
-            rows = members.index if len(self.given) == tensors.sweep.members else members.replicas % len(self.given)
+            rows = members.index if len(self.given) == system.sweep.members else members.replicas % len(self.given)
             y = torch.tensor(self.given[rows], device=device).permute(2, 0, 1)
-            phonons = phonons or (None if len(y) == tensors.params else "rest")
+            phonons = phonons or (None if len(y) == system.params else "rest")
         elif self.initial.state == "thermal":
-            chains = Metropolis(landscape)
+            chains = Metropolis(effective)
             chains.anneal(self.initial.sweeps)
             y = chains.state()
         elif self.initial.state == "ground":
-            minimum = ground_state(tensors, members, self.initial.starts, seed, device)
+            minimum = ground_state(system, members, self.initial.starts, seed, device)
             y, phonons, self.note = minimum.amplitudes, phonons or "rest", report(minimum)
         else:
-            y, phonons = landscape.random(Stream.INITIAL_ELECTRONS), phonons or "random"
+            y, phonons = effective.random(Stream.INITIAL_ELECTRONS), phonons or "random"
         if phonons == "rest":
-            # Not the landscape's detached values: where the phonons rest depends on the parameters.
-            hamiltonian = landscape.hamiltonian
+            # Not the effective's detached values: where the phonons rest depends on the parameters.
+            hamiltonian = effective.hamiltonian
             values = dict(hamiltonian.values(0))
             if self.initial.state != "ground":  # a drive starts to push at t = 0; only a ground state has yielded to it
-                drives = [modes.drive for modes in tensors.phonons if isinstance(modes, FormulaModes) and modes.drive]
+                drives = [modes.drive for modes in system.phonons if isinstance(modes, FormulaModes) and modes.drive]
                 values |= {drive: 0 * values[drive] for drive in drives}
             y = hamiltonian.join(y[:size], hamiltonian.rest(hamiltonian.moments(y[:size]), values))
         elif phonons is not None:
-            y = landscape.hamiltonian.join(y[:size], landscape.scatter(Stream.INITIAL_PHONONS, 0))
+            y = effective.hamiltonian.join(y[:size], effective.scatter(Stream.INITIAL_PHONONS, 0))
             y[size:] = y[size:] * RANDOM_PHONON if phonons == "random" else 0
-        return torch.cat([y, *_filter_states(landscape)]).permute(1, 2, 0) if tensors.filters else y.permute(1, 2, 0)
+        return torch.cat([y, *_filter_states(effective)]).permute(1, 2, 0) if system.filters else y.permute(1, 2, 0)
 
 
-def _filter_states(landscape: Landscape) -> list[Tensor]:
+def _filter_states(effective: EffectiveEnergy) -> list[Tensor]:
     """Each pole's (2 modes, members, sites) states, drawn so that coloured noise is stationary from the start."""
-    states, modes = [], landscape.tensors.modes
-    for number, part in enumerate(landscape.tensors.filters):
+    states, modes = [], effective.system.modes
+    for number, part in enumerate(effective.system.filters):
         if count := len(part.poles):
-            normals = landscape.noise.normal(Stream.INITIAL_FILTER, 2 * modes * count, number)[0].unflatten(
+            normals = effective.noise.normal(Stream.INITIAL_FILTER, 2 * modes * count, number)[0].unflatten(
                 0, (count, 2, -1)
             )
             for row in part.stationary_root():
@@ -91,33 +91,33 @@ def _normalised(rows: np.ndarray, key: str) -> np.ndarray:
     return rows / largest / np.linalg.norm(rows / largest, axis=-1, keepdims=True)
 
 
-def _pattern(initial: Initial, tensors: Tensors) -> np.ndarray:
+def _pattern(initial: Initial, system: System) -> np.ndarray:
     """(n, N) unit amplitudes, to be repeated over the sites."""
     if initial.amplitudes is not None:
         key = "initial.amplitudes"
-        found = _normalised(inputs.rows(initial.amplitudes, key, tensors.levels, complex_allowed=True), key)
+        found = _normalised(inputs.rows(initial.amplitudes, key, system.levels, complex_allowed=True), key)
     else:
         key = "initial.directions"
-        if "S" not in groups(tensors.site):
+        if "S" not in groups(system.site):
             raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
         directions = _normalised(inputs.rows(initial.directions, key, 3), key)
-        found = np.array([coherent_state(direction, groups(tensors.site)["S"]) for direction in directions])
-    if len(found) > tensors.lattice.sites:
-        raise InputError(key, f"{len(found)} entries for {tensors.lattice.sites} sites. Give at most one per site.")
+        found = np.array([coherent_state(direction, groups(system.site)["S"]) for direction in directions])
+    if len(found) > system.lattice.sites:
+        raise InputError(key, f"{len(found)} entries for {system.lattice.sites} sites. Give at most one per site.")
     return found
 
 
-def _read_state(path: Path, tensors: Tensors) -> np.ndarray:
-    key, size = "initial.file", 2 * tensors.levels
+def _read_state(path: Path, system: System) -> np.ndarray:
+    key, size = "initial.file", 2 * system.levels
     try:
         with path.open("rb") as file:
             state = np.lib.format.read_array(file, allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(key, f"{path} cannot be read ({error}). Give the path of a state.npy.") from None
-    shape, sweep = (1,) * (3 - state.ndim) + state.shape, tensors.sweep
-    fits = shape[0] in (1, sweep.ensembles, sweep.members) and shape[1:-1] == (tensors.lattice.sites,)
-    if not fits or shape[-1] not in (size, tensors.params) or state.dtype.kind not in "fiu":
-        wanted = (sweep.members, tensors.lattice.sites, tensors.params)
+    shape, sweep = (1,) * (3 - state.ndim) + state.shape, system.sweep
+    fits = shape[0] in (1, sweep.ensembles, sweep.members) and shape[1:-1] == (system.lattice.sites,)
+    if not fits or shape[-1] not in (size, system.params) or state.dtype.kind not in "fiu":
+        wanted = (sweep.members, system.lattice.sites, system.params)
         raise InputError(key, f"it holds {state.dtype} {state.shape}. Give real numbers {wanted}, or one such member.")
     state = state.reshape(shape).astype(np.float64)
     if not np.isfinite(state).all():

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..algebra.noise import Stream
 from ..algebra.ordered import norm_first, sum_first, sum_last
+from ..crystal.lattice import Lattice, Link, Pairs, cell_coordinates
+from ..energy.hamiltonian import add_up
+from ..energy.phonons import LocalModes
+from ..energy.system import System
 from ..errors import InputError
-from ..model.hamiltonian import add_up
-from ..model.lattice import Lattice, Link, Pairs, cell_coordinates
-from ..model.phonons import LocalModes
-from ..model.tensors import Tensors
-from .landscape import Landscape, dot, require_builtin_terms, unit
+from .effective_energy import EffectiveEnergy, dot, require_builtin_terms, unit
 
 ACCEPTANCE, HYBRID_ACCEPTANCE = 0.4, 0.75
 SWEEPS_PER_ROUND = 20
@@ -41,9 +41,9 @@ def colours(lattice: Lattice, links: list[Link]) -> np.ndarray:
     return np.reshape(found, (*tile, -1))[tuple((cell_coordinates(lattice) % tile).T)].ravel()
 
 
-def require_temperature(tensors: Tensors) -> None:
-    require_builtin_terms(tensors, "Monte Carlo")
-    temperature = tensors.temperature.initial(tensors.sweep.select())
+def require_temperature(system: System) -> None:
+    require_builtin_terms(system, "Monte Carlo")
+    temperature = system.temperature.initial(system.sweep.select())
     if (temperature != temperature[:, :1]).any() or (temperature <= 0).any():
         message = 'Monte Carlo needs one temperature above 0 for all sites. For T = 0, use initial.state = "ground".'
         raise InputError("bath.temperature", message)
@@ -52,21 +52,21 @@ def require_temperature(tensors: Tensors) -> None:
 class Metropolis:
     """Chains that start at random. `amplitudes` is (2N, members, sites)."""
 
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape, self.hamiltonian, self.values = landscape, landscape.hamiltonian, landscape.values
-        tensors, device = landscape.tensors, landscape.hamiltonian.device
-        self.temperature = self.values[tensors.temperature][:, :1]
-        self.amplitudes = landscape.random(Stream.INITIAL_ELECTRONS)
+    def __init__(self, effective: EffectiveEnergy) -> None:
+        self.effective, self.hamiltonian, self.values = effective, effective.hamiltonian, effective.values
+        system, device = effective.system, effective.hamiltonian.device
+        self.temperature = self.values[system.temperature][:, :1]
+        self.amplitudes = effective.random(Stream.INITIAL_ELECTRONS)
         self.step = torch.ones_like(self.amplitudes[0, :, :1])
         self.sweeps = self.trajectories = self.draws = 0
-        self.local = [modes if isinstance(modes, LocalModes) else None for modes in tensors.phonons]
-        links = [link for term in tensors.bonds for link in term.pairs.links]
+        self.local = [modes if isinstance(modes, LocalModes) else None for modes in system.phonons]
+        links = [link for term in system.bonds for link in term.pairs.links]
         colour = torch.tensor(
-            colours(tensors.lattice, links + [k for m in self.local if m for k in m.links]), device=device
+            colours(system.lattice, links + [k for m in self.local if m for k in m.links]), device=device
         )
         self.masks = [colour == number for number in range(int(colour.max()) + 1)]
         self.partners = [torch.tensor(m.partner(), device=device) if m and m.links else None for m in self.local]
-        self.sites = torch.arange(tensors.lattice.sites, device=device)
+        self.sites = torch.arange(system.lattice.sites, device=device)
 
     def _energy_at_sites(self, moments: Tensor) -> Tensor:
         """(members, sites): all local terms that touch each site."""
@@ -96,7 +96,7 @@ class Metropolis:
 
     def _phonons(self, temperature: Tensor) -> list[tuple[Tensor, Tensor]]:
         self.draws += 1
-        return self.landscape.thermal_phonons(self.amplitudes, temperature, self.draws)
+        return self.effective.thermal_phonons(self.amplitudes, temperature, self.draws)
 
     def state(self) -> Tensor:
         """(params, members, sites), with phonons drawn for these electrons."""
@@ -109,7 +109,7 @@ class Metropolis:
         moments = self.hamiltonian.moments(self.amplitudes)
         energies, batch = self._energy_at_sites(moments), max(1, NOISE_ELEMENTS // self.amplitudes.numel())
         for first in range(0, count, batch):
-            for normals in self.landscape.noise.normal(
+            for normals in self.effective.noise.normal(
                 Stream.METROPOLIS, size + 2, self.sweeps, min(batch, count - first)
             ):
                 proposal = unit(self.amplitudes + self.step * normals[:size])
@@ -135,19 +135,19 @@ class Metropolis:
         self.trajectories += 1
         c, normals = (
             self.amplitudes,
-            self.landscape.noise.normal(Stream.HYBRID, len(self.amplitudes) + 4, self.trajectories)[0],
+            self.effective.noise.normal(Stream.HYBRID, len(self.amplitudes) + 4, self.trajectories)[0],
         )
         size = size * (1 - 0.5 * (-_exponential(normals[-4:-2, :, :1])).exp())  # a random length avoids resonances
         p = temperature.sqrt() * normals[:-4]
         p = p - c * sum_first(c * p)
-        energy, gradient = self.landscape.slope(c)
+        energy, gradient = self.effective.slope(c)
         before = energy + dot(p, p) / 2
         for _ in range(leaps):
             p = p - size / 2 * gradient
             speed = norm_first(p)
             cos, sin = (size * speed).cos(), (size * speed).sin()
             c, p = unit(c * cos + p * (sin / speed)), p * cos - c * (sin * speed)  # along a great circle
-            energy, gradient = self.landscape.slope(c)
+            energy, gradient = self.effective.slope(c)
             p = p - size / 2 * gradient
         error = ((energy + dot(p, p) / 2 - before) / temperature).nan_to_num(nan=torch.inf)
         self.amplitudes = torch.where(error < _exponential(normals[-2:, :, :1]), c, self.amplitudes)
@@ -155,7 +155,7 @@ class Metropolis:
 
     def anneal(self, sweeps: int) -> None:
         """Cool from the model's own energy scale during the first 40% of `sweeps`, then equilibrate."""
-        lattice, scale = self.landscape.tensors.lattice, self.landscape.scale()
+        lattice, scale = self.effective.system.lattice, self.effective.scale()
         rounds, leaps = -(-sweeps // SWEEPS_PER_ROUND), int(np.clip(max(lattice.size), 6, 100))
         log_ratio, size = (scale / 2 / self.temperature).clamp(min=1).log(), 0.3 * lattice.sites**-0.15 / scale.sqrt()
         for number in range(1, rounds + 1):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..algebra.noise import Stream
+from ..energy.sweep import Members
+from ..energy.system import System
 from ..errors import warn
-from ..model.sweep import Members
-from ..model.tensors import Tensors
-from .landscape import Landscape, dot, require_builtin_terms, unit
+from .effective_energy import EffectiveEnergy, dot, require_builtin_terms, unit
 
 HISTORY, MOST_ITERATIONS, MOST_KICKS = 6, 3000, 8
 TOLERANCE, ACCEPTABLE = 1e-11, 1e-6  # the largest force left, relative to that in a random state
@@ -27,8 +27,8 @@ def _largest(vectors: Tensor) -> Tensor:
     return vectors.abs().amax((0, 2))[:, None]
 
 
-def _descend(landscape: Landscape, x: Tensor, scale: Tensor) -> Minimum:
-    energy, gradient = landscape.slope(x)
+def _descend(effective: EffectiveEnergy, x: Tensor, scale: Tensor) -> Minimum:
+    energy, gradient = effective.slope(x)
     rounding = 1e-14 * (scale * x.shape[-1] + energy.abs())
     history = [(0 * x, 0 * x, 0 * energy)] * HISTORY  # the move, the gradient's change, and 1 / their product
     softness, length = 0.2 / scale, torch.ones_like(energy)
@@ -44,7 +44,7 @@ def _descend(landscape: Landscape, x: Tensor, scale: Tensor) -> Minimum:
         for (move, change, inverse), weight in zip(history, reversed(weights)):
             direction = direction + (weight - inverse * dot(change, direction)) * move
         trial = unit(x - length * (LONGEST_MOVE / _largest(direction)).clamp(max=1) * direction)
-        trial_energy, trial_gradient = landscape.slope(trial)
+        trial_energy, trial_gradient = effective.slope(trial)
         accepted = moving & (trial_energy <= energy + rounding)
         move, change = trial - x, trial_gradient - gradient
         curvature = dot(move, change)
@@ -59,15 +59,15 @@ def _descend(landscape: Landscape, x: Tensor, scale: Tensor) -> Minimum:
     return Minimum(x, energy[:, 0] / x.shape[-1], (_largest(gradient) / scale)[:, 0])
 
 
-def relax(landscape: Landscape, amplitudes: Tensor) -> Minimum:
+def relax(effective: EffectiveEnergy, amplitudes: Tensor) -> Minimum:
     """The minimum below `amplitudes`. A saddle is left by a small kick; a true minimum is not moved."""
-    require_builtin_terms(landscape.tensors, "the minimiser")
-    scale = landscape.scale()
-    best = _descend(landscape, amplitudes, scale)
+    require_builtin_terms(effective.system, "the minimiser")
+    scale = effective.scale()
+    best = _descend(effective, amplitudes, scale)
     improving = torch.ones_like(best.energy, dtype=torch.bool)
     for number in range(1, MOST_KICKS + 1):
-        kicked = unit(best.amplitudes + KICK * improving[:, None] * landscape.random(Stream.MINIMISER, number))
-        other = _descend(landscape, kicked, scale)
+        kicked = unit(best.amplitudes + KICK * improving[:, None] * effective.random(Stream.MINIMISER, number))
+        other = _descend(effective, kicked, scale)
         improving &= other.energy < best.energy - 1e-11 * scale[:, 0]
         if not improving.any():
             break
@@ -76,13 +76,13 @@ def relax(landscape: Landscape, amplitudes: Tensor) -> Minimum:
     return best
 
 
-def ground_state(tensors: Tensors, members: Members, starts: int, seed: int, device: torch.device) -> Minimum:
+def ground_state(system: System, members: Members, starts: int, seed: int, device: torch.device) -> Minimum:
     """The lowest of `starts` minima. Members with the same Hamiltonian share the search."""
-    leaders = members.index if tensors.sweep.members_differ else members.points * members.ensembles
+    leaders = members.index if system.sweep.members_differ else members.points * members.ensembles
     leaders, leader_of = np.unique(leaders, return_inverse=True)
-    single = Landscape(tensors, tensors.sweep.select(leaders), seed, device)
+    single = EffectiveEnergy(system, system.sweep.select(leaders), seed, device)
     begin = torch.cat([single.random(Stream.INITIAL_ELECTRONS, start) for start in range(starts)], 1)
-    found = relax(Landscape(tensors, tensors.sweep.select(np.tile(leaders, starts)), seed, device), begin)
+    found = relax(EffectiveEnergy(system, system.sweep.select(np.tile(leaders, starts)), seed, device), begin)
     winner = found.energy.view(starts, -1).argmin(0) * len(leaders) + torch.arange(len(leaders), device=device)
     winner = winner[leader_of]
     return Minimum(found.amplitudes[:, winner], found.energy[winner], found.residual[winner])

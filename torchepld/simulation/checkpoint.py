@@ -30,7 +30,7 @@ class Checkpoint:
 
     def select(self, members: slice) -> "Checkpoint":
         parts = {
-            name: Stored({key: array[members] for key, array in part.arrays.items()}, part.facts)
+            name: Stored({key: array[members] for key, array in part.arrays.items()}, part.metadata)
             for name, part in self.parts.items()
         }
         return Checkpoint(self.header, parts)
@@ -41,7 +41,7 @@ class Checkpoint:
             return shares[0]
         parts = {
             name: Stored(
-                {key: np.concatenate([s.parts[name].arrays[key] for s in shares]) for key in part.arrays}, part.facts
+                {key: np.concatenate([s.parts[name].arrays[key] for s in shares]) for key in part.arrays}, part.metadata
             )
             for name, part in shares[0].parts.items()
         }
@@ -60,7 +60,7 @@ class Store:
             f"{name}.{key}": array for name, part in checkpoint.parts.items() for key, array in part.arrays.items()
         }
         header = {"format": FORMAT, **checkpoint.header, "arrays": list(arrays)}
-        header["facts"] = {name: part.facts for name, part in checkpoint.parts.items()}
+        header["facts"] = {name: part.metadata for name, part in checkpoint.parts.items()}
         entries: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
         with replacing(self.newest, keep_as=self.previous if self._newest_is_sound else None) as file:
             np.savez(file, **entries)
@@ -95,7 +95,7 @@ def _read(path: Path) -> Checkpoint:
             raise InputError(
                 str(path), f"it has format {found}, and this release reads up to {FORMAT}. Upgrade torchepld."
             )
-        parts = {name: Stored({}, facts) for name, facts in header.pop("facts").items()}
+        parts = {name: Stored({}, metadata) for name, metadata in header.pop("facts").items()}
         for entry in header.pop("arrays"):
             name, key = entry.split(".")
             parts[name].arrays[key] = archive[entry]

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..crystal.lattice import find_links
 from ..engines.base import Engine, Job
-from ..model.advice import safe_dt
-from ..model.lattice import find_links
-from ..model.lowering import keyed_terms
-from ..model.protocol import Initial
-from ..model.terms import Bond, Model, Phonon
+from ..protocol import Initial
 from ..sampling.initial import Start
+from ..terms.lowering import keyed_terms
+from ..terms.model import Bond, Model, Phonon
+from .advice import safe_dt
 from .memory import readable
 
 TRIAL_SITES, TRIAL_SECONDS, SHOWN_TERMS = 2**17, 0.15, 24
@@ -38,7 +38,7 @@ class Description:
     def __str__(self) -> str:
         rows = [f"  {row.key:<12}{row.formula}   [{row.per_site:g} per site]" for row in self.terms.itertuples()]
         rows[SHOWN_TERMS:] = [f"  ... and {len(rows) - SHOWN_TERMS} more"] * (len(rows) > SHOWN_TERMS)
-        facts = {
+        metadata = {
             "sites": f"{self.sites}, each SU({self.levels})",
             "bonds per site": f"{self.bonds_per_site:g}, each counted once",
             "modes per site": f"{self.modes_per_site:g}",
@@ -48,7 +48,7 @@ class Description:
             "run time": f"about {duration(self.seconds)}",
             "safe dt": f"{self.safe_dt:g}",
         }
-        return "\n".join(["Hamiltonian, the sum of", *rows, *(f"{name:<16}{text}" for name, text in facts.items())])
+        return "\n".join(["Hamiltonian, the sum of", *rows, *(f"{name:<16}{text}" for name, text in metadata.items())])
 
 
 def duration(seconds: float) -> str:
@@ -58,13 +58,11 @@ def duration(seconds: float) -> str:
 
 def _seconds_per_step(job: Job, kind: type[Engine]) -> float:
     members, sites, _ = job.shape
-    trial = dataclasses.replace(
-        job, members=job.tensors.sweep.select(job.members.index[: max(1, TRIAL_SITES // sites)])
-    )
+    trial = dataclasses.replace(job, members=job.system.sweep.select(job.members.index[: max(1, TRIAL_SITES // sites)]))
     if job.device.type != "cpu":  # a GPU is not full at that size
         trial = job
     engine, steps = kind(trial), 1
-    engine.load(Start(job.tensors, Initial()).state(trial.members, 0, job.device).detach())
+    engine.load(Start(job.system, Initial()).state(trial.members, 0, job.device).detach())
     engine.advance(0, 1)
     while True:
         began = time.perf_counter()
@@ -75,16 +73,16 @@ def _seconds_per_step(job: Job, kind: type[Engine]) -> float:
 
 
 def describe(model: Model, job: Job, kind: type[Engine], engine: str, memory: float) -> Description:
-    tensors, lattice, rows = job.tensors, model.lattice, []
-    bonds = {term.key: len(term.pairs.first) for term in tensors.bonds}
-    counts = bonds | {term.key: len(term.sublattices) * lattice.cells for term in (*tensors.onsite, *tensors.friction)}
-    for modes in tensors.phonons:
+    system, lattice, rows = job.system, model.lattice, []
+    bonds = {term.key: len(term.pairs.first) for term in system.bonds}
+    counts = bonds | {term.key: len(term.sublattices) * lattice.cells for term in (*system.onsite, *system.friction)}
+    for modes in system.phonons:
         live = np.broadcast_to(modes.live.initial(job.members)[0], lattice.sites)
         counts[modes.key] = counts.get(modes.key, 0) + len(modes.slots) * int(live.sum())
     for key, term in keyed_terms(model).items():
         given = {
             name.removeprefix(f"{key}."): value.text
-            for name, value in tensors.given.items()
+            for name, value in system.given.items()
             if name.startswith(f"{key}.")
         }
         operator = getattr(term, "operator", getattr(term, "couples_to", ""))
@@ -100,17 +98,17 @@ def describe(model: Model, job: Job, kind: type[Engine], engine: str, memory: fl
             links = find_links(lattice, key, term.shell, term.offsets, term.sublattices)
             formula += " on " + ", ".join(f"{link.source}->{link.target}{list(link.offset)}" for link in links)
         rows.append((key, formula, counts.get(key, 0) / lattice.sites))
-    modes_in_all = sum(counts[key] for key in {modes.key for modes in tensors.phonons})
+    modes_in_all = sum(counts[key] for key in {modes.key for modes in system.phonons})
     return Description(
         terms=pd.DataFrame(rows, columns=["key", "formula", "per_site"]),
         sites=lattice.sites,
-        levels=tensors.levels,
+        levels=system.levels,
         bonds_per_site=sum(bonds.values()) / lattice.sites,
         modes_per_site=modes_in_all / lattice.sites,
-        sweep_points=tensors.sweep.points,
-        members=tensors.sweep.members,
+        sweep_points=system.sweep.points,
+        members=system.sweep.members,
         engine=engine,
         memory=memory,
         seconds=_seconds_per_step(job, kind) * job.run.last_step,
-        safe_dt=safe_dt(tensors, job.run),
+        safe_dt=safe_dt(system, job.run),
     )

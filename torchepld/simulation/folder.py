@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from ..errors import InputError, RunError, warn
-from ..runfile.reader import RunFile
+from ..formats.runfile import RunFile
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..algebra import inputs
+from ..crystal.lattice import Lattice
+from ..energy.hamiltonian import CPU
+from ..energy.sweep import point_label
+from ..energy.system import System
 from ..errors import EpldWarning, InputError, warn
 from ..measure.modes import Linearisation
 from ..measure.wavevectors import read_channels, smooth_path
-from ..model import inputs
-from ..model.hamiltonian import CPU
-from ..model.lattice import Lattice
-from ..model.lowering import lower
-from ..model.protocol import Initial, Modes
-from ..model.sweep import point_label
-from ..model.tensors import Tensors
-from ..model.terms import Model
+from ..protocol import Initial, Modes
+from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
-from ..sampling.landscape import Landscape, require_builtin_terms
 from ..sampling.minimiser import ground_state, relax, report
+from ..terms.lowering import lower
+from ..terms.model import Model
 from .results import with_parameters
 
 MOST_COORDINATES, SLOW_COORDINATES, SEARCHED_SITES = 4000, 400, 8
@@ -43,14 +43,14 @@ def _wave_vectors(lattice: Lattice, modes: Modes) -> np.ndarray:
     return np.linspace(0, np.eye(lattice.dimensions)[0], modes.points)
 
 
-def _stationary(tensors: Tensors, initial: Initial, seed: int) -> torch.Tensor:
+def _stationary(system: System, initial: Initial, seed: int) -> torch.Tensor:
     """(2N, points, sites)."""
-    members, start = tensors.sweep.one_per_point(), Start(tensors, dataclasses.replace(initial, phonons="zero"))
+    members, start = system.sweep.one_per_point(), Start(system, dataclasses.replace(initial, phonons="zero"))
     if start.given is None:
-        minimum = ground_state(tensors, members, initial.starts, seed, CPU)
+        minimum = ground_state(system, members, initial.starts, seed, CPU)
     else:
-        amplitudes = start.state(members, seed, CPU).permute(2, 0, 1)[: 2 * tensors.levels]
-        minimum = relax(Landscape(tensors, members, seed, CPU), amplitudes)
+        amplitudes = start.state(members, seed, CPU).permute(2, 0, 1)[: 2 * system.levels]
+        minimum = relax(EffectiveEnergy(system, members, seed, CPU), amplitudes)
     report(minimum)
     return minimum.amplitudes
 
@@ -69,27 +69,27 @@ def linear_modes(
         raise InputError(
             "lattice.size", "it is too large for a magnetic cell. Give the cell itself, here or as modes.cell."
         )
-    tensors = lower(model)
-    if model.lattice.sites * tensors.params > SLOW_COORDINATES:
+    system = lower(model)
+    if model.lattice.sites * system.params > SLOW_COORDINATES:
         warn(f"A magnetic cell of {model.lattice.sites} sites is slow to solve. If the order repeats, set modes.cell.")
-    require_builtin_terms(tensors, "the linear modes")
-    for key in tensors.timed_keys():
+    require_builtin_terms(system, "the linear modes")
+    for key in system.timed_keys():
         if key != "bath.temperature":
             warn(f"{key} depends on time. The modes are those of t = 0.")
     wave_vectors, channels = (
         _wave_vectors(model.lattice, modes),
-        read_channels(tensors, modes.channels, "modes.channels"),
+        read_channels(system, modes.channels, "modes.channels"),
     )
-    amplitudes, blocks, points = _stationary(tensors, initial, seed), [], []
-    for point in range(tensors.sweep.points):
-        linear = Linearisation(tensors, tensors.sweep.select([point]), amplitudes[:, point])
+    amplitudes, blocks, points = _stationary(system, initial, seed), [], []
+    for point in range(system.sweep.points):
+        linear = Linearisation(system, system.sweep.select([point]), amplitudes[:, point])
         found = [linear.branches(q, channels) for q in wave_vectors]
         for q, (frequencies, weights, stable) in zip(wave_vectors, found):
             rows = np.column_stack([np.tile(q, (len(weights), 1)), frequencies.real, 0.0 - frequencies.imag, weights])
             blocks.append(np.column_stack([rows, np.full(len(rows), stable)]))
             points += [point] * len(rows)
         if unstable := [q for q, branches in zip(wave_vectors, found) if not branches.stable]:
-            where = f" at {label}" if (label := point_label(tensors.sweep.columns, point)) else ""
+            where = f" at {label}" if (label := point_label(system.sweep.columns, point)) else ""
             warn(
                 f"The state{where} is unstable: its energy falls at q = {unstable[0].round(4).tolist()}. "
                 "Try a larger magnetic cell."
@@ -100,7 +100,7 @@ def linear_modes(
         *(f"weight_{name}" for name in channels),
     ]
     table = pd.DataFrame(np.concatenate(blocks), columns=[*names, "stable"]).astype({"stable": bool})
-    return with_parameters(table, tensors.sweep.columns, points)
+    return with_parameters(table, system.sweep.columns, points)
 
 
 def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray) -> pd.DataFrame | None:

@@ -8,31 +8,31 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.system import System
 from ..engines.choose import choose_device
 from ..errors import InputError
 from ..measure.observables import Observables
 from ..measure.thermodynamics import Averages
-from ..model import inputs
-from ..model.hamiltonian import Hamiltonian
-from ..model.lowering import lower
-from ..model.protocol import Record
-from ..model.tensors import Tensors
-from ..model.terms import Model
-from ..sampling.landscape import Landscape
+from ..protocol import Record
+from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.metropolis import Metropolis, require_temperature
+from ..terms.lowering import lower
+from ..terms.model import Model
 from .results import estimates_by_point, thermodynamics_table
 from .stepper import FRAME_NUMBERS
 
 SWEEPS_PER_SAMPLE = 4
 
 
-def thermal_frames(tensors: Tensors, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
+def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
     """Equilibrium states of all members, some (frames, members, sites, params) at a time."""
-    require_temperature(tensors)
-    chains = Metropolis(Landscape(tensors, tensors.sweep.select(), seed, device))
+    require_temperature(system)
+    chains = Metropolis(EffectiveEnergy(system, system.sweep.select(), seed, device))
     chains.anneal(anneal)
     samples = max(1, sweeps // SWEEPS_PER_SAMPLE)
-    batch = max(1, FRAME_NUMBERS // (tensors.sweep.members * tensors.lattice.sites * tensors.params))
+    batch = max(1, FRAME_NUMBERS // (system.sweep.members * system.lattice.sites * system.params))
     for first in range(0, samples, batch):
         frames = []
         for _ in range(min(batch, samples - first)):
@@ -59,19 +59,19 @@ def monte_carlo(
     """
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
-    tensors, place = lower(model, ensembles), choose_device(device)
-    if timed := tensors.timed_keys():
+    system, place = lower(model, ensembles), choose_device(device)
+    if timed := system.timed_keys():
         raise InputError(timed[0], "it depends on time, so there is no equilibrium to sample. Make it constant.")
-    if tensors.noise != "classical":
+    if system.noise != "classical":
         raise InputError("bath.noise", 'Monte Carlo samples the classical Boltzmann weight. Use noise = "classical".')
-    tensors = tensors if phonons else dataclasses.replace(tensors, phonons=[], filters=[])
-    observables = Observables(Hamiltonian(tensors, tensors.sweep.select(), place), record or Record())
+    system = system if phonons else dataclasses.replace(system, phonons=[], filters=[])
+    observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
     names = observables.averaged
     averages = Averages(
-        0, 1, tensors.sweep.members, names, lambda frames, times: observables.measure(frames, times, names)
+        0, 1, system.sweep.members, names, lambda frames, times: observables.measure(frames, times, names)
     )
-    for frames in thermal_frames(tensors, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place):
+    for frames in thermal_frames(system, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place):
         averages.take(np.zeros(len(frames)), frames)
     return thermodynamics_table(
-        estimates_by_point(averages.save(), ensembles, tensors.lattice.sites), tensors.sweep.columns
+        estimates_by_point(averages.save(), ensembles, system.lattice.sites), system.sweep.columns
     )

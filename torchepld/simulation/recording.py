@@ -3,13 +3,13 @@
 from typing import Any
 
 from .. import __version__
+from ..algebra import inputs
 from ..engines.base import Job
 from ..measure.observables import Observables
 from ..measure.recorders import Measure, StoredRecorder, Timeline, spread_steps
 from ..measure.thermodynamics import Averages
-from ..model import inputs
-from ..model.protocol import Record
-from ..model.ring import ring_parameters
+from ..protocol import Record
+from .ring import ring_parameters
 
 
 def make_recorders(job: Job, observables: Observables, record: Record) -> dict[str, StoredRecorder]:
@@ -36,17 +36,17 @@ def make_recorders(job: Job, observables: Observables, record: Record) -> dict[s
 
 
 def header(job: Job, step: int) -> dict[str, Any]:
-    tensors, run = job.tensors, job.run
+    system, run = job.system, job.run
     return {
         "release": __version__,
         "step": step,
         "last_step": run.last_step,
         "dt": run.dt,
         "ensembles": run.ensembles,
-        "params": tensors.params,
-        "levels": tensors.levels,
-        "spin": tensors.site.spin,
-        "swept": {name: values.tolist() for name, values in tensors.sweep.columns.items()},
-        "vectors": tensors.lattice.vectors.tolist(),
-        "ring": ring_parameters(tensors),
+        "params": system.params,
+        "levels": system.levels,
+        "spin": system.site.spin,
+        "swept": {name: values.tolist() for name, values in system.sweep.columns.items()},
+        "vectors": system.lattice.vectors.tolist(),
+        "ring": ring_parameters(system),
     }

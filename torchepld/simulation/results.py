@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..algebra import inputs
+from ..energy.sweep import point_label
 from ..errors import InputError, suggest
 from ..measure.recorders import Stored
 from ..measure.spectrum import spectrum_arrays, statistical_factor
 from ..measure.thermodynamics import RESPONSES, Estimates, estimate
-from ..model import inputs
-from ..model.protocol import FACTORS
-from ..model.sweep import point_label
+from ..protocol import FACTORS
 from .checkpoint import Checkpoint, Store
 from .folder import replacing, write_table
 
@@ -37,7 +37,7 @@ def with_parameters(table: pd.DataFrame, swept: Mapping[str, Any], points: Any) 
 
 
 def estimates_by_point(averages: Stored, ensembles: int, sites: int) -> list[Estimates]:
-    starts = range(0, len(averages.arrays["origin"]) if averages.facts["count"] else 0, ensembles)
+    starts = range(0, len(averages.arrays["origin"]) if averages.metadata["count"] else 0, ensembles)
     return [estimate(averages, slice(start, start + ensembles), sites) for start in starts]
 
 
@@ -73,7 +73,7 @@ class Results:
     def series(self) -> pd.DataFrame:
         """One row per member and recorded step."""
         series, ensembles = self._parts["series"], self._header["ensembles"]
-        names, steps = series.facts["names"], np.array(series.facts["steps"], np.int64)
+        names, steps = series.metadata["names"], np.array(series.metadata["steps"], np.int64)
         members = np.arange(len(self.state)).repeat(len(steps))
         table = pd.DataFrame(series.arrays.get("values", np.zeros(0)).reshape(-1, len(names)), columns=names)
         table.insert(0, "member", members % ensembles)
@@ -104,13 +104,13 @@ class Results:
     def spectrum(self) -> dict[str, np.ndarray] | None:
         """`q`, `omega` and, per channel X, X and X_err (points, q, omega), X_elastic and X_static (points, q)."""
         stored = self._parts.get("spectrum")
-        return spectrum_arrays(stored, self._header["ensembles"]) if stored and stored.facts["count"] else None
+        return spectrum_arrays(stored, self._header["ensembles"]) if stored and stored.metadata["count"] else None
 
     def intensity(self, channel: str, factor: str = "classical") -> np.ndarray:
         """(points, q, omega): a spectrum times omega / T ("classical"), the full "quantum" factor, or "none"."""
         if self.spectrum is None:
             raise InputError("spectrum", "this run has none. Add one, with enough run.steps for its resolution.")
-        if channel not in (channels := self._parts["spectrum"].facts["channels"]):
+        if channel not in (channels := self._parts["spectrum"].metadata["channels"]):
             raise InputError("channel", f"{channel!r} was not measured. {suggest(channel, channels)}")
         kind, temperature = inputs.choice(factor, "factor", FACTORS), self.thermodynamics["temperature"].to_numpy()
         return self.spectrum[channel] * statistical_factor(kind, self.spectrum["omega"], temperature)
@@ -121,8 +121,8 @@ class Results:
         stored = self._parts.get("snapshots")
         if not stored or not stored.arrays:
             return None
-        steps, state = np.array(stored.facts["steps"]), stored.arrays["values"].swapaxes(0, 1)
-        sites = np.array(stored.facts["sites"] or range(state.shape[2]))
+        steps, state = np.array(stored.metadata["steps"]), stored.arrays["values"].swapaxes(0, 1)
+        sites = np.array(stored.metadata["sites"] or range(state.shape[2]))
         return {"step": steps, "time": steps * self._header["dt"], "sites": sites, "state": state}
 
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra import inputs
 from ..algebra.formula import Formula
+from ..energy.system import System
 from ..errors import InputError
-from ..model import inputs
-from ..model.lowering import keyed_terms
-from ..model.site import own_operators
-from ..model.tensors import Tensors
-from ..model.terms import ExtraEnergy, Model
+from ..terms.lowering import keyed_terms
+from ..terms.model import ExtraEnergy, Model
+from ..terms.site import own_operators
 
 FREE_TO_CHANGE = ("run.steps", "run.checkpoint_seconds", "spectrum.factor")
 SHOWN_NUMBERS = 32
@@ -46,10 +46,10 @@ def digest(value: Any) -> Any:
     return float(f"{value:.13g}") if isinstance(value, float) else value
 
 
-def describe_settings(model: Model, tensors: Tensors, sections: Mapping[str, Any]) -> dict[str, Any]:
+def describe_settings(model: Model, system: System, sections: Mapping[str, Any]) -> dict[str, Any]:
     """`sections` are the dataclasses of the protocol, by their table's name."""
-    found: dict[str, Any] = {f"parameters.{name}": value for name, value in tensors.sweep.values.items()}
-    found["parameters (the order of the swept ones)"] = list(tensors.sweep.columns)
+    found: dict[str, Any] = {f"parameters.{name}": value for name, value in system.sweep.values.items()}
+    found["parameters (the order of the swept ones)"] = list(system.sweep.columns)
     found |= {f"lattice.{name}": getattr(model.lattice, name) for name in ("size", "vectors", "basis", "periodic")}
     found |= {"site.spin": model.site.spin, "site.dimension": model.site.dimension}
     found |= {f"site.operators.{name}": matrix for name, matrix in own_operators(model.site).items()}

@@ -10,23 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.sweep import Sweep
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError, RunError, Stopped, warn
+from ..formats.runfile import RunFile, read_run_file
 from ..measure.observables import Observables
 from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
-from ..model import inputs
-from ..model.advice import review
-from ..model.hamiltonian import Hamiltonian
-from ..model.lowering import lower
-from ..model.protocol import Initial, Record, Run, Spectrum
-from ..model.sweep import Sweep
-from ..model.terms import Model
-from ..runfile.reader import RunFile, read_run_file
+from ..protocol import Initial, Record, Run, Spectrum
 from ..sampling.initial import Start
 from ..signals import on_stop_signal
+from ..terms.lowering import lower
+from ..terms.model import Model
 from . import memory
+from .advice import review
 from .checkpoint import Checkpoint, Store
 from .description import Description, describe
 from .folder import claim, write_run_file
@@ -67,24 +67,24 @@ class Simulation:
         total = Sweep(model.parameters, self._run.ensembles).members
         least = {"lattice.size": model.lattice.sites * memory.LEAST_PER_SITE, "run.ensembles": memory.LEAST_PER_MEMBER}
         memory.require({key: size * -(-total // self._ranks.count) for key, size in least.items()}, place)
-        self._tensors = tensors = lower(model, self._run.ensembles)
+        self._system = system = lower(model, self._run.ensembles)
         share = self._ranks.share(total)
         self._idle = share.start == share.stop
-        members = tensors.sweep.select([0] if self._idle else np.arange(share.start, share.stop))
-        self._job = Job(tensors, members, self._run, place, choose_dtype(dtype))
-        self._start = Start(tensors, initial)
-        self._observables = Observables(Hamiltonian(tensors, members, place), record)
-        fused = backend != "torch" and tensors.is_local and not tensors.extra
+        members = system.sweep.select([0] if self._idle else np.arange(share.start, share.stop))
+        self._job = Job(system, members, self._run, place, choose_dtype(dtype))
+        self._start = Start(system, initial)
+        self._observables = Observables(Hamiltonian(system, members, place), record)
+        fused = backend != "torch" and system.is_local and not system.extra
         self._memory = memory.estimate(self._job, record, len(self._observables.detailed), fused)
         memory.require(self._memory, place)
         self._recorders = make_recorders(self._job, self._observables, record)
         if spectrum:
             self._recorders["spectrum"] = waves = SpectrumRecorder(
-                tensors, self._run, spectrum, len(members.index), place
+                system, self._run, spectrum, len(members.index), place
             )
             self._memory["spectrum.q"] = waves.memory()
             memory.require(self._memory, place)
-        review(tensors, self._run, initial)
+        review(system, self._run, initial)
         engine, self._why_slow = choose_engine(self._job, backend)
         for rank, why in enumerate(self._ranks.gather(self._why_slow)):
             if why and why != self._why_slow:
@@ -120,17 +120,17 @@ class Simulation:
         """(ensembles, sites, params), with params = Re c (N), Im c (N), Re a (M), Im a (M). It may be set or edited."""
         self._make_ready()
         if self._shown is None:
-            state = self._stepper.engine.read()[..., : self._tensors.params]
+            state = self._stepper.engine.read()[..., : self._system.params]
             self._shown = state, state._version
         return self._shown[0][:0] if self._idle else self._shown[0]
 
     @state.setter
     def state(self, value: Tensor) -> None:
-        job, params = self._job, self._tensors.params
+        job, params = self._job, self._system.params
         shape, value = (*job.shape[:2], params), torch.as_tensor(value).to(job.device, job.dtype)
         if value.shape not in (shape, shape[1:], (1, *shape[1:])):
             raise InputError("state", f"the shape {tuple(value.shape)} does not fit. Give {shape}.")
-        norms = value[..., : 2 * self._tensors.levels].norm(dim=-1)
+        norms = value[..., : 2 * self._system.levels].norm(dim=-1)
         if not (value.isfinite().all() and ((norms - 1).abs() < 1e-4).all()):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
         self._shown, self._assigned, state = None, digest(value), value.expand(shape)
@@ -238,7 +238,7 @@ class Simulation:
         return self._save(store)
 
     def _settings(self) -> dict[str, Any]:
-        settings = describe_settings(self.model, self._tensors, self._sections)
+        settings = describe_settings(self.model, self._system, self._sections)
         settings["--dtype"] = str(self._job.dtype).removeprefix("torch.")
         return settings | ({"state": self._assigned} if self._assigned else {})
 
@@ -248,14 +248,14 @@ class Simulation:
         parts = {"state": Stored({"values": self._stepper.engine.read().detach().cpu().numpy()})}
         parts |= {name: recorder.save() for name, recorder in self._recorders.items()}
         own = Checkpoint(header(self._job, self.step) | about, parts)
-        shares = self._ranks.gather(own)[: self._tensors.sweep.members]  # the ranks beyond are idle
+        shares = self._ranks.gather(own)[: self._system.sweep.members]  # the ranks beyond are idle
         checkpoint = Checkpoint.join(shares) if shares else own
         if store:
             self._ranks.lead(lambda: store.write(checkpoint))
         return checkpoint
 
     def _resume(self, store: Store) -> bool:
-        ranks, total = self._ranks, self._tensors.sweep.members
+        ranks, total = self._ranks, self._system.sweep.members
 
         def shares() -> list[Checkpoint | None]:
             if not (stored := store.read()):

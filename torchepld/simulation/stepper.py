@@ -12,7 +12,7 @@ from tqdm import tqdm
 from ..engines.base import Engine
 from ..errors import RunError
 from ..measure.recorders import Recorder
-from ..model.advice import safe_dt
+from .advice import safe_dt
 from .ranks import Ranks
 
 CHUNK_SECONDS, MOST_STEPS = 0.3, 2**20
@@ -34,7 +34,7 @@ class Stepper:
     def __init__(self, engine: Engine, ranks: Ranks, idle: bool) -> None:
         self.engine, self.ranks, self.idle = engine, ranks, idle
         job = engine.job
-        numbers = ranks.share(job.tensors.sweep.members, 0).stop * job.shape[1] * job.shape[2]
+        numbers = ranks.share(job.system.sweep.members, 0).stop * job.shape[1] * job.shape[2]
         self.most_frames, self.large = max(1, FRAME_NUMBERS // numbers), numbers > LARGE_STATE
         self.step, self.pace, self.checked = 0, 1, 0
         self._sound: Tensor | None = None
@@ -46,7 +46,7 @@ class Stepper:
 
     def record_now(self, recorders: Iterable[Recorder]) -> None:
         if due := [recorder for recorder in recorders if len(recorder.due(self.step, self.step))]:
-            frame = self.engine.read()[None, ..., : self.engine.job.tensors.params]
+            frame = self.engine.read()[None, ..., : self.engine.job.system.params]
             for recorder in due:
                 recorder.take(np.array([self.step]), frame)
 
@@ -96,7 +96,7 @@ class Stepper:
     def _raise_if(self, failed: int) -> None:
         if failed != SOUND:
             job = self.engine.job
-            safe = min(safe_dt(job.tensors, job.run), job.run.dt / 4)
+            safe = min(safe_dt(job.system, job.run), job.run.dt / 4)
             advice = f"Lower run.dt from {job.run.dt:g}; about {safe:g} should do."
             if job.run.chart == "angles":
                 advice += ' The angles are also singular where an amplitude vanishes; chart = "amplitudes" is not.'

@@ -7,22 +7,22 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
+from ..energy.coefficient import Coefficient
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.sweep import point_label
+from ..energy.system import System
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError
-from ..model.coefficient import Coefficient
-from ..model.hamiltonian import Hamiltonian
-from ..model.lowering import lower
-from ..model.protocol import Initial, Run
-from ..model.sweep import point_label
-from ..model.tensors import Tensors
-from ..model.terms import Model
+from ..protocol import Initial, Run
 from ..sampling.initial import Start
 from ..simulation import memory
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
 from ..simulation.stepper import Stepper, progress_bar
+from ..terms.lowering import lower
+from ..terms.model import Model
 from .applicability import conserves_a_moment, find_obstacles
 from .comparisons import (
     Check,
@@ -46,20 +46,20 @@ class Options(NamedTuple):
     progress: bool
 
 
-def _warmer(tensors: Tensors, factors: np.ndarray) -> Tensors:
+def _warmer(system: System, factors: np.ndarray) -> System:
     """The same model with each point's temperature multiplied."""
     scale = Coefficient(lambda _, members: torch.tensor(factors[members.points]).view(1, -1, 1))
-    temperature = Coefficient.derive(torch.mul, tensors.temperature, scale)
-    filters = [dataclasses.replace(part, scale=temperature) for part in tensors.filters]
-    return dataclasses.replace(tensors, temperature=temperature, filters=filters)
+    temperature = Coefficient.derive(torch.mul, system.temperature, scale)
+    filters = [dataclasses.replace(part, scale=temperature) for part in system.filters]
+    return dataclasses.replace(system, temperature=temperature, filters=filters)
 
 
-def _dynamics(tensors: Tensors, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
-    job = Job(tensors, tensors.sweep.select(), run, options.device, options.dtype)
+def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
+    job = Job(system, system.sweep.select(), run, options.device, options.dtype)
     stepper = Stepper(choose_engine(job, options.backend)[0], Ranks(False, job.device), idle=False)
-    stepper.load(Start(tensors, initial).state(job.members, run.seed, job.device).detach(), 0)
+    stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
-    samples = Samples(Hamiltonian(tensors, job.members, job.device), run.thermalize + every, every)
+    samples = Samples(Hamiltonian(system, job.members, job.device), run.thermalize + every, every)
     with progress_bar(0, run.last_step, options.progress) as bar, torch.no_grad():
         while stepper.step < run.last_step:
             stepper.chunk(run.last_step, [samples])
@@ -67,9 +67,9 @@ def _dynamics(tensors: Tensors, run: Run, initial: Initial, options: Options) ->
     return samples.arrays()
 
 
-def _monte_carlo(tensors: Tensors, run: Run, initial: Initial, device: torch.device) -> dict[str, np.ndarray]:
-    samples = Samples(Hamiltonian(tensors, tensors.sweep.select(), device))
-    for frames in thermal_frames(tensors, 2 * initial.sweeps, initial.sweeps, run.seed ^ OTHER_SEEDS[1], device):
+def _monte_carlo(system: System, run: Run, initial: Initial, device: torch.device) -> dict[str, np.ndarray]:
+    samples = Samples(Hamiltonian(system, system.sweep.select(), device))
+    for frames in thermal_frames(system, 2 * initial.sweeps, initial.sweeps, run.seed ^ OTHER_SEEDS[1], device):
         samples.take(np.zeros(len(frames)), frames)
     return samples.arrays()
 
@@ -122,21 +122,21 @@ def validate(
         raise InputError("run.steps", "there are no steps to sample. Give some.")
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
     memory.require({"lattice.size": 2e3 * len(obstacles) * run.ensembles * model.lattice.sites}, options.device)
-    tensors, note = lower(model, run.ensembles), ""
-    temperatures = tensors.temperature.initial(tensors.sweep.one_per_point()).detach().numpy()
+    system, note = lower(model, run.ensembles), ""
+    temperatures = system.temperature.initial(system.sweep.one_per_point()).detach().numpy()
     temperature = np.broadcast_to(temperatures[:, 0], len(obstacles))
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
         temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
-        tensors = _warmer(dataclasses.replace(tensors, temperature=Coefficient.constant(1)), temperature)
-    if initial.state != "thermal" and conserves_a_moment(tensors, options.device):
+        system = _warmer(dataclasses.replace(system, temperature=Coefficient.constant(1)), temperature)
+    if initial.state != "thermal" and conserves_a_moment(system, options.device):
         initial = Initial("thermal", sweeps=initial.sweeps)
         note = "a total moment is conserved, so the run started thermal"
-    sampled, reference = _dynamics(tensors, run, initial, options), _monte_carlo(tensors, run, initial, options.device)
+    sampled, reference = _dynamics(system, run, initial, options), _monte_carlo(system, run, initial, options.device)
     # Far enough that the histograms differ, and near enough that they overlap.
     spread = reference["total"].reshape(len(obstacles), -1).std(1)
     factors = 1 + temperature / np.maximum(spread, 2 * temperature)
     warmer = _dynamics(
-        _warmer(tensors, factors), dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]), initial, options
+        _warmer(system, factors), dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]), initial, options
     )
     checks, points = [], []
     for point, obstacle in enumerate(obstacles):
@@ -146,10 +146,10 @@ def validate(
         else:
             here, there = ({name: array[own] for name, array in arrays.items()} for arrays in (sampled, reference))
             found = _compare(here, warmer["total"][own], there, (1 - 1 / factors[point]) / temperature[point])
-        label = point_label(tensors.sweep.columns, point)
+        label = point_label(system.sweep.columns, point)
         for check in found:
             curve = check.curve and dataclasses.replace(check.curve, title=label)
             checks.append(dataclasses.replace(check, curve=curve, note="; ".join(filter(None, (check.note, note)))))
         points += [point] * len(found)
     report = make_report(checks)
-    return dataclasses.replace(report, table=with_parameters(report.table, tensors.sweep.columns, points))
+    return dataclasses.replace(report, table=with_parameters(report.table, system.sweep.columns, points))

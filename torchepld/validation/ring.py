@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ive
 
+from ..algebra import inputs
 from ..errors import InputError
-from ..model import inputs
 
 WORST_CANCELLATION = 1e10
 

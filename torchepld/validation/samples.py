@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..algebra.operators import gell_mann_matrices
 from ..algebra.ordered import norm_first
+from ..energy.hamiltonian import Hamiltonian, Moments
 from ..measure.recorders import Recorder, regular_steps
-from ..model.hamiltonian import Hamiltonian, Moments
-from ..model.site import groups
+from ..terms.site import groups
 from .comparisons import (
     histograms,
 )
@@ -23,7 +23,7 @@ class Samples(Recorder):
 
     def __init__(self, hamiltonian: Hamiltonian, start: int = 0, every: int = 1) -> None:
         self.hamiltonian, self.values, self.start, self.every = hamiltonian, hamiltonian.values(0), start, every
-        site = hamiltonian.tensors.site
+        site = hamiltonian.system.site
         self.spin = "S" in groups(site)
         self.moments = Moments(
             groups(site)["S"] if self.spin else gell_mann_matrices(site.dimension), hamiltonian.device, torch.float64
@@ -49,9 +49,9 @@ class Samples(Recorder):
         ).mean(-1)
         for name, series in found.items():
             self.rows.setdefault(name, []).append(series.T.cpu().numpy())
-        for modes, actual, rest in zip(hamiltonian.tensors.phonons, phonons, hamiltonian.rest(moments, values)):
+        for modes, actual, rest in zip(hamiltonian.system.phonons, phonons, hamiltonian.rest(moments, values)):
             shifted = torch.stack(modes.to_modes(actual[0] - rest[0], actual[1] - rest[1]))
-            shifted = shifted * (2 * values[modes.frequency] / values[hamiltonian.tensors.temperature]).sqrt()
+            shifted = shifted * (2 * values[modes.frequency] / values[hamiltonian.system.temperature]).sqrt()
             live = values[modes.live].expand(frames.shape[1:3]).cpu().numpy() > 0
             sums = np.zeros((len(live), len(GAUSSIAN_EDGES) + 1))
             for member, normals in enumerate(shifted.movedim(-2, 0).cpu().numpy()):

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.coefficient import START
+from ...energy.coefficient import START
 from ..base import Engine, Job
 from ..kernels.sitecode import SiteCode
 from .compiler import load_library
@@ -59,7 +59,7 @@ class CpuEngine(Engine):
 
     def _arrange(self) -> None:
         """Lay the members out for the present number of threads."""
-        job, code, lattice = self.job, self.code, self.job.tensors.lattice
+        job, code, lattice = self.job, self.code, self.job.system.lattice
         self.threads, lanes, vectors = torch.get_num_threads(), self.library.lanes(), self.library.row_vectors()
         work_vectors = self.library.work_vectors()
         row_bytes = (vectors + work_vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize

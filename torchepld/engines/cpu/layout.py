@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.lattice import Lattice, shifted_cells
+from ...crystal.lattice import Lattice, shifted_cells
 
 L1_BYTES, L2_BYTES = 32 * 2**10, 2**20
 TEAM_ROWS = 48  # per thread; fewer are not worth waiting for one another

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.coefficient import START
-from ...model.lattice import shifted_cells
+from ...crystal.lattice import shifted_cells
+from ...energy.coefficient import START
 from ..base import Engine, Job
 from ..kernels.sitecode import SiteCode
 from .runtime import Gpu
@@ -44,7 +44,7 @@ class CudaEngine(Engine):
         super().__init__(job)
         self.code = code = SiteCode(job)
         self.gpu, self.source = gpu or open_gpu(job.device), cuda_source(code)
-        lattice, members = job.tensors.lattice, job.shape[0]
+        lattice, members = job.system.lattice, job.shape[0]
         self.units = units = members * lattice.cells
         threads = -(-min(units, max(lattice.cells, USUAL_THREADS)) // WARP) * WARP
         shared_bytes = 2 * len(code.shared) * threads * job.dtype.itemsize
@@ -56,7 +56,7 @@ class CudaEngine(Engine):
             self.geometry = -(-members // (threads // lattice.cells)), threads, shared_bytes
         else:
             self.geometry = -(-units // USUAL_THREADS), USUAL_THREADS, 0
-            rows = 2 * len(lattice.basis) * job.tensors.params + len(code.noises) + 2 * len(code.shared)
+            rows = 2 * len(lattice.basis) * job.system.params + len(code.noises) + 2 * len(code.shared)
             self._hold("scratch", torch.empty(rows, units, dtype=job.dtype, device=job.device))
         self.steps_per_call = code.slots.steps_per_call(members)
         self.steps_per_launch = max(1, LAUNCH_WORK // (code.stages * code.statements * max(units, BUSY_UNITS)))
@@ -75,13 +75,13 @@ class CudaEngine(Engine):
             self._hold(kind, self.code.slots.table(kind, times))
 
     def load(self, state: Tensor) -> None:
-        params = self.job.tensors.params
+        params = self.job.system.params
         cells = state.detach().to(self.job.device, self.job.dtype).reshape(self.units, -1, state.shape[-1])
         self._hold("state", torch.cat([cells[..., :params].flatten(1), cells[..., params:].flatten(1)], 1).T)
 
     def read(self) -> Tensor:
         members, sites, width = self.job.shape
-        params, per_cell = self.job.tensors.params, len(self.job.tensors.lattice.basis)
+        params, per_cell = self.job.system.params, len(self.job.system.lattice.basis)
         dynamic, memory = self.arrays["state"].T.split([per_cell * params, per_cell * (width - params)], 1)
         return torch.cat([dynamic.reshape(members, sites, params), memory.reshape(members, sites, width - params)], 2)
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...algebra.operators import chop, real_matrix, traceless
-from ...model.coefficient import Coefficient
-from ...model.lattice import Link, shifted_cells
-from ...model.phonons import Form, LocalModes
+from ...crystal.lattice import Link, shifted_cells
+from ...energy.coefficient import Coefficient
+from ...energy.phonons import Form, LocalModes
 from .program import ONE, Product, Value, complex_product
 from .site import SiteWriter
 from .solve import solve, solve_rotation
@@ -28,9 +28,9 @@ class Push(NamedTuple):
 class RateWriter(SiteWriter):
     def write(self) -> None:
         self.pushes: dict[int, list[Push]] = defaultdict(list)
-        self.matrices = [traceless(matrix) for matrix in self.tensors.operators]
+        self.matrices = [traceless(matrix) for matrix in self.system.operators]
         self.push_bonds()
-        for term in self.tensors.onsite:
+        for term in self.system.onsite:
             if self.sublattice in term.sublattices:
                 self.pushes[term.operators[0]].append(Push(term.strength, self.sites, 1, ONE))
         for modes in self.all_phonons:
@@ -49,7 +49,7 @@ class RateWriter(SiteWriter):
                 self.phonon_slopes(modes, slot, sources.get(slot))
 
     def slope(self, index: int, value: Value | None) -> None:
-        self.program.do(f"cell.slope({self.sublattice * self.tensors.params + index}, {self.program.exact(value)})")
+        self.program.do(f"cell.slope({self.sublattice * self.system.params + index}, {self.program.exact(value)})")
 
     def ends(self, links: list[Link], form: Form) -> list[tuple[int, Link, bool, Form]]:
         """Each bond of this site: the number of its link, the link from here, whether it starts here, and the form."""
@@ -69,7 +69,7 @@ class RateWriter(SiteWriter):
 
     def push_bonds(self) -> None:
         lattice, width = self.code.lattice, len(self.code.lattice.basis)
-        for term in self.tensors.bonds:
+        for term in self.system.bonds:
             # Bonds of one strength and form are summed first and multiplied once.
             groups: dict[Any, tuple[list[Link], Form, np.ndarray]] = {}
             for n, link, outgoing, form in self.ends(term.pairs.links, term.form):
@@ -128,7 +128,7 @@ class RateWriter(SiteWriter):
 
     def rubbed_precession(self, fields: list[tuple[int, Value | None]]) -> list[Value | None]:
         """dc/dt = v, in real form, from (1 + i M) v = -i (h - eta.O) c with M = 2 sum_x K_x (O_x c)(O_x c)^T."""
-        program, size = self.program, 2 * self.tensors.levels
+        program, size = self.program, 2 * self.system.levels
         kicks = [(x, program.total([(-1, self.noise("friction", n), ONE)])) for n, (_, x) in self.rubbed.items()]
         free, name = self.precession(fields + kicks), f"system{self.sublattice}"
         products: dict[tuple[int, int], list[Product]] = defaultdict(list)
@@ -151,7 +151,7 @@ class RateWriter(SiteWriter):
 
     def precession(self, fields: list[tuple[int, Value | None]]) -> list[Value | None]:
         """-i h c, as Re and Im of every level."""
-        program, levels = self.program, range(self.tensors.levels)
+        program, levels = self.program, range(self.system.levels)
 
         def element(a: int, b: int, part: str) -> Value | None:
             if a > b:
@@ -178,7 +178,7 @@ class RateWriter(SiteWriter):
 
     def phonon_slopes(self, modes: LocalModes, slot: int, source: Value | None) -> None:
         """(-i / z)(w a + g O + drive + Gamma)."""
-        total, places = self.program.total, [2 * self.tensors.levels + slot + n * self.tensors.modes for n in range(2)]
+        total, places = self.program.total, [2 * self.system.levels + slot + n * self.system.modes for n in range(2)]
         slopes: list[Value | None] = [None, None]
         if self.sublattice in modes.sublattices:
             real, imag = (

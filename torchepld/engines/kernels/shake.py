@@ -3,15 +3,15 @@
 import torch
 
 from ...algebra.noise import Stream
-from ...model.phonons import LocalModes
+from ...energy.phonons import LocalModes
 from .program import ONE, Product, Value, complex_product
 from .site import SiteWriter
 
 
 class NoiseWriter(SiteWriter):
     def write(self) -> None:
-        if self.tensors.warm:
-            temperature, dt = self.tensors.temperature, self.code.job.run.dt
+        if self.system.warm:
+            temperature, dt = self.system.temperature, self.code.job.run.dt
             for n, (friction, _) in self.rubbed.items():
                 gain = self.code.derive(_friction_noise, friction, temperature)
                 self.keep("friction", n, [self.scaled(gain, self.normal(Stream.FRICTION, n), (2 / dt) ** 0.5)])
@@ -36,10 +36,10 @@ class NoiseWriter(SiteWriter):
         return self.program.let(f"{name}[{index - first}]")
 
     def filtered(self, modes: LocalModes, slot: int) -> list[tuple[Product, Product]]:
-        """Each filter's share of Gamma; `model.bath` explains them."""
-        program, dt, count = self.program, self.code.job.run.dt, self.tensors.modes
-        shares, state = [], self.sublattice * (self.tensors.width - self.tensors.params) + slot
-        for part in self.tensors.filters:
+        """Each filter's share of Gamma; `energy.bath` explains them."""
+        program, dt, count = self.program, self.code.job.run.dt, self.system.modes
+        shares, state = [], self.sublattice * (self.system.width - self.system.params) + slot
+        for part in self.system.filters:
             white = [self.normal(part.stream, 2 * slot + n) for n in range(2)]
             gain, kick, growth = self.code.filter_coefficients(part, dt)
             outputs: tuple[list[Product], list[Product]] = [], []

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...algebra.operators import chop, traceless
-from ...model.bath import Filter
-from ...model.coefficient import Coefficient
-from ...model.lattice import Link
-from ...model.phonons import LocalModes
+from ...crystal.lattice import Link
+from ...energy.bath import Filter
+from ...energy.coefficient import Coefficient
+from ...energy.phonons import LocalModes
 from ..base import Job
 from .program import ONE, Product, Program, Value
 from .slots import Slots
@@ -19,7 +19,7 @@ class Plan:
     """What the generated functions have asked their driver for, numbered in the order of asking."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.tensors, self.lattice = job, job.tensors, job.tensors.lattice
+        self.job, self.system, self.lattice = job, job.system, job.system.lattice
         self.slots = Slots(job)
         self.offsets: dict[tuple[int, ...], int] = {}
         self.shared: dict[tuple[int, str, int], int] = {}  # (sublattice, "moment" or "phonon", which) -> place
@@ -32,18 +32,18 @@ class SiteWriter:
     """The quantities of one site of the cell, within one function."""
 
     def __init__(self, code: Plan, program: Program, sublattice: int) -> None:
-        self.code, self.program, self.sublattice, self.tensors = code, program, sublattice, code.tensors
+        self.code, self.program, self.sublattice, self.system = code, program, sublattice, code.system
         self.sites = np.arange(code.lattice.cells) * len(code.lattice.basis) + sublattice
-        local = [modes for modes in self.tensors.phonons if isinstance(modes, LocalModes)]
+        local = [modes for modes in self.system.phonons if isinstance(modes, LocalModes)]
         self.all_phonons, self.phonons = local, [modes for modes in local if sublattice in modes.sublattices]
-        rubbed = [(term, x) for term in self.tensors.friction for x in term.operators]
+        rubbed = [(term, x) for term in self.system.friction for x in term.operators]
         self.rubbed = {n: (term.strength, x) for n, (term, x) in enumerate(rubbed) if sublattice in term.sublattices}
 
     def y(self, index: int) -> Value:
-        return self.program.let(f"cell.y({self.sublattice * self.tensors.params + index})")
+        return self.program.let(f"cell.y({self.sublattice * self.system.params + index})")
 
     def c(self, level: int) -> tuple[Value, Value]:
-        return self.y(level), self.y(self.tensors.levels + level)
+        return self.y(level), self.y(self.system.levels + level)
 
     def slot(self, coefficient: Coefficient, factor: float = 1, items: np.ndarray | None = None) -> Value:
         read = self.code.slots.read(coefficient, abs(factor), self.sites if items is None else items)
@@ -67,12 +67,12 @@ class SiteWriter:
         return total(terms)
 
     def moment(self, row: int) -> Value | None:
-        matrix = self.tensors.operators[row]
+        matrix = self.system.operators[row]
         trace = float(chop(np.trace(matrix).real, np.abs(matrix).max())) / len(matrix)
         return self.program.total([(1, self.expect(traceless(matrix)), ONE), (trace, ONE, ONE)])
 
     def own(self, kind: str, which: int) -> Value:
-        found = self.moment(which) if kind == "moment" else self.y(2 * self.tensors.levels + which)
+        found = self.moment(which) if kind == "moment" else self.y(2 * self.system.levels + which)
         assert found is not None
         return found
 

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import torch
 
-from ...model.phonons import LocalModes
+from ...energy.phonons import LocalModes
 from ..base import MIDPOINT_ITERATIONS, Job, Unavailable
 from .program import Program, Value
 from .rate import RateWriter
@@ -22,15 +22,15 @@ def header(name: str) -> str:
 
 
 def require_supported(job: Job) -> None:
-    tensors = job.tensors
-    wants_gradient = any(value.initial(job.members).requires_grad for value in tensors.given.values())
+    system = job.system
+    wants_gradient = any(value.initial(job.members).requires_grad for value in system.given.values())
     obstacles = {
         'run.chart is "angles"': job.run.chart == "angles",
-        "the model has an extra energy in Python": bool(tensors.extra),
+        "the model has an extra energy in Python": bool(system.extra),
         "gradients are to flow to a parameter": wants_gradient,
     }
     obstacles |= {
-        f"{modes.key} is not local to sites or bonds": not isinstance(modes, LocalModes) for modes in tensors.phonons
+        f"{modes.key} is not local to sites or bonds": not isinstance(modes, LocalModes) for modes in system.phonons
     }
     for reason, present in obstacles.items():
         if present:
@@ -58,8 +58,8 @@ class SiteCode(Plan):
             repeats * sum(2 if "fused(" in line else " * " in line or " + " in line for line in program.lines)
             for program, repeats in ((rate, self.stages), (publish, self.stages), (shake, 1))
         )
-        sizes = {"SITES": len(sublattices), "LEVELS": self.tensors.levels, "PARAMS": self.tensors.params}
-        sizes |= {"WIDTH": self.tensors.width, "NEIGHBOURS": len(self.offsets), "SHARED": len(self.shared)}
+        sizes = {"SITES": len(sublattices), "LEVELS": self.system.levels, "PARAMS": self.system.params}
+        sizes |= {"WIDTH": self.system.width, "NEIGHBOURS": len(self.offsets), "SHARED": len(self.shared)}
         sizes |= {"NOISES": len(self.noises), "STAGES": self.stages, "LONG": int(self.statements > LONG_BODY)}
         sizes |= {kind.upper(): len(slots) for kind, slots in self.slots.slots.items()}
         self.text = "\n".join(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.coefficient import Coefficient
+from ...energy.coefficient import Coefficient
 from ..base import TABLE_ELEMENTS, Job
 
 # By (varies in time, varies from cell to cell). These are also the names of the kernels' accessors.
@@ -54,7 +54,7 @@ class Slots:
         """(times | 1, slots, members, cells | 1) on the CPU, in the job's dtype."""
         job, slots = self.job, self.slots[kind]
         shape = len(times) if "timed" in kind else 1, len(slots), job.shape[0]
-        out = torch.empty(*shape, job.tensors.lattice.cells if "local" in kind else 1, dtype=job.dtype)
+        out = torch.empty(*shape, job.system.lattice.cells if "local" in kind else 1, dtype=job.dtype)
         tables = {c: c.table(times, job.members) for c in dict.fromkeys(slot.coefficient for slot in slots)}
         for index, (coefficient, factor, items) in enumerate(slots):
             table = tables[coefficient]
@@ -63,5 +63,5 @@ class Slots:
 
     def steps_per_call(self, members: int) -> int:
         """As many as keep the time tables of that many (padded) members small."""
-        per_time = len(self.slots["timed"]) + len(self.slots["timed_local"]) * self.job.tensors.lattice.cells
+        per_time = len(self.slots["timed"]) + len(self.slots["timed_local"]) * self.job.system.lattice.cells
         return int(np.clip(TABLE_ELEMENTS // max(1, 2 * per_time * members), 1, MOST_STEPS_PER_CALL))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..algebra import inputs
+from ..crystal.lattice import Lattice
 from ..errors import InputError, suggest
-from ..model import inputs
-from ..model.lattice import Lattice
-from ..model.protocol import Initial, Modes, Record, Run, Spectrum
-from ..model.site import Site
-from ..model.terms import Bath, Bond, Gilbert, Model, Onsite, Phonon
+from ..protocol import Initial, Modes, Record, Run, Spectrum
+from ..terms.model import Bath, Bond, Gilbert, Model, Onsite, Phonon
+from ..terms.site import Site
 from .overrides import apply_overrides
 from .tb2j import read_exchange
 from .text import decode, parse_toml, read_bytes, write_toml

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..algebra.formula import Formula, plain
 from ..errors import InputError, suggest
+from .formula import Formula, plain
 
 
 def listed(value: Any) -> Any:
-    """Arrays, tensors, tuples and ranges as lists; anything else as it is."""
+    """Arrays, system, tuples and ranges as lists; anything else as it is."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     return list(value) if isinstance(value, tuple | range) else value

@@ -5,15 +5,15 @@ from torch import Tensor
 
 from ..algebra.noise import Noise, Stream
 from ..algebra.ordered import norm_first, sum_first, sum_last
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.phonons import Complex
+from ..energy.sweep import Members
+from ..energy.system import System
 from ..errors import InputError
-from ..model.hamiltonian import Hamiltonian
-from ..model.phonons import Complex
-from ..model.sweep import Members
-from ..model.tensors import Tensors
 
 
-def require_builtin_terms(tensors: Tensors, purpose: str) -> None:
-    if tensors.extra:
+def require_builtin_terms(system: System, purpose: str) -> None:
+    if system.extra:
         raise InputError("extra_energy[0]", f"{purpose} cannot take an extra energy. Write it with built-in terms.")
 
 
@@ -26,17 +26,17 @@ def unit(amplitudes: Tensor) -> Tensor:
     return amplitudes / norm_first(amplitudes)
 
 
-class Landscape:
+class EffectiveEnergy:
     """Amplitudes are (2N, members, sites) in float64."""
 
-    def __init__(self, tensors: Tensors, members: Members, seed: int, device: torch.device) -> None:
-        self.tensors, self.hamiltonian = tensors, Hamiltonian(tensors, members, device)
+    def __init__(self, system: System, members: Members, seed: int, device: torch.device) -> None:
+        self.system, self.hamiltonian = system, Hamiltonian(system, members, device)
         self.values = {coefficient: value.detach() for coefficient, value in self.hamiltonian.values(0).items()}
-        self.noise = Noise(seed, members.points, members.replicas, tensors.lattice.sites, device)
+        self.noise = Noise(seed, members.points, members.replicas, system.lattice.sites, device)
 
     def random(self, stream: Stream, number: int = 0) -> Tensor:
         """Uniform on CP^(N-1)."""
-        return unit(self.noise.normal(stream, 2 * self.tensors.levels, number)[0])
+        return unit(self.noise.normal(stream, 2 * self.system.levels, number)[0])
 
     def slope(self, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         """The energy (members, 1) and its gradient, which is tangent to the sphere of each site."""
@@ -49,15 +49,19 @@ class Landscape:
     def scale(self) -> Tensor:
         """(members, 1): the size of the forces in a random state, as a unit of energy."""
         gradient = self.slope(self.random(Stream.MINIMISER))[1]
-        size = (dot(gradient, gradient) / self.tensors.lattice.sites).sqrt()
+        size = (dot(gradient, gradient) / self.system.lattice.sites).sqrt()
         return torch.where(size > 0, size, 1)
 
     def scatter(self, stream: Stream, number: int, thermal: Tensor | None = None) -> list[Complex]:
         """Gaussian phonons in real space: of variance 1 in each part, or of variance T / 2w at T = `thermal`."""
-        normals = self.noise.normal(stream, 2 * self.tensors.modes, number)[0]
+        normals = self.noise.normal(stream, 2 * self.system.modes, number)[0]
         found = []
-        for modes in self.tensors.phonons:
-            size = self.values[modes.live] if thermal is None else (thermal * self.values[modes.softness] / 2).sqrt()
+        for modes in self.system.phonons:
+            size = (
+                self.values[modes.live]
+                if thermal is None
+                else (thermal * self.values[modes.inverse_frequency] / 2).sqrt()
+            )
             real, imag = modes.to_modes(*normals.unflatten(0, (-1, 2))[modes.slots.start : modes.slots.stop].unbind(1))
             found.append(modes.to_sites(size * real, size * imag))
         return found

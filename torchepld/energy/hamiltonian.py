@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ..algebra.operators import real_form, traceless
 from ..algebra.ordered import Bilinear, sum_first, sum_last
+from ..crystal.lattice import Link, cell_coordinates
 from .coefficient import Coefficient
-from .lattice import Link, cell_coordinates
 from .phonons import Complex, LocalModes, Values, pair_operators
 from .sweep import Members
-from .tensors import BondTerm, Tensors
+from .system import BondTerm, System
 
 CPU = torch.device("cpu")
 FEW_TERMS = 6
@@ -54,18 +54,18 @@ class Hamiltonian:
 
     def __init__(
         self,
-        tensors: Tensors,
+        system: System,
         members: Members,
         device: torch.device = CPU,
         dtype: torch.dtype = torch.float64,
         unwrap: bool = False,
     ) -> None:
-        self.tensors, self.members, self.device, self.dtype, self.unwrap = tensors, members, device, dtype, unwrap
-        self.images = {(0,) * tensors.lattice.dimensions: 0}  # shift in lattice sizes -> number of the copy
-        self.moments = Moments(tensors.operators, device, dtype)
-        count = len(tensors.operators)
+        self.system, self.members, self.device, self.dtype, self.unwrap = system, members, device, dtype, unwrap
+        self.images = {(0,) * system.lattice.dimensions: 0}  # shift in lattice sizes -> number of the copy
+        self.moments = Moments(system.operators, device, dtype)
+        count = len(system.operators)
         alike: dict[frozenset[int], list[BondTerm]] = {}
-        for term in tensors.bonds:
+        for term in system.bonds:
             alike.setdefault(frozenset(row for place in term.form for row in place), []).append(term)
         self.bonds = [
             self._bond_set(terms)
@@ -73,11 +73,11 @@ class Hamiltonian:
             for terms in ([group] if len(group) > FEW_TERMS else [[term] for term in group])
         ]
         self.sources = []
-        for modes in tensors.phonons:
+        for modes in system.phonons:
             partner = self._partners(modes) if isinstance(modes, LocalModes) and modes.links else None
             self.sources.append(modes.source(count, partner, device, dtype))
-        self.coefficients = [bonds.strength for bonds in self.bonds] + [term.strength for term in tensors.onsite]
-        self.coefficients += [tensors.temperature, *(c for modes in tensors.phonons for c in modes.coefficients())]
+        self.coefficients = [bonds.strength for bonds in self.bonds] + [term.strength for term in system.onsite]
+        self.coefficients += [system.temperature, *(c for modes in system.phonons for c in modes.coefficients())]
         self._static: dict[Coefficient, Tensor] = {}
 
     def _bond_set(self, terms: list[BondTerm]) -> BondSet:
@@ -110,7 +110,7 @@ class Hamiltonian:
     def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list[Link], link: np.ndarray) -> np.ndarray:
         if not self.unwrap:
             return second
-        lattice = self.tensors.lattice
+        lattice = self.system.lattice
         cells = cell_coordinates(lattice)[first // len(lattice.basis)] + np.array([each.offset for each in links])[link]
         copies = [self.images.setdefault(tuple(shift), len(self.images)) for shift in (cells // lattice.size).tolist()]
         return second + lattice.sites * np.array(copies)
@@ -140,8 +140,8 @@ class Hamiltonian:
 
     def split(self, y: Tensor) -> tuple[Tensor, list[Complex]]:
         """The amplitudes (2N, ...), and each set's phonons in real space."""
-        sizes = [len(modes.slots) for modes in self.tensors.phonons]
-        amplitudes, *parts = y.split([2 * self.tensors.levels, *sizes, *sizes])
+        sizes = [len(modes.slots) for modes in self.system.phonons]
+        amplitudes, *parts = y.split([2 * self.system.levels, *sizes, *sizes])
         return amplitudes, list(zip(parts[: len(sizes)], parts[len(sizes) :]))
 
     @staticmethod
@@ -161,14 +161,14 @@ class Hamiltonian:
 
     def onsite_energies(self, moments: Tensor, values: Values) -> list[Tensor]:
         """Per term, (..., sites)."""
-        return [values[term.strength] * moments[term.operators[0]] for term in self.tensors.onsite]
+        return [values[term.strength] * moments[term.operators[0]] for term in self.system.onsite]
 
     def phonon_energies(
         self, phonons: list[Complex], moments: Tensor, values: Values, far: Tensor | None = None
     ) -> list[Tensor]:
         """Per set, (..., sites) in mode space: w |a|^2 + (a* V + c.c.)."""
         energies = []
-        for modes, source, amplitude in zip(self.tensors.phonons, self.sources, phonons):
+        for modes, source, amplitude in zip(self.system.phonons, self.sources, phonons):
             real, imag = modes.to_modes(*amplitude)
             force, force_imag = source(moments, moments if far is None else far, values)
             energy = (real * real).add_(imag * imag).mul(values[modes.frequency]).add_(real * force, alpha=2)
@@ -178,20 +178,24 @@ class Hamiltonian:
     def binding_energies(self, moments: Tensor, values: Values) -> list[Tensor]:
         """Per set, (..., sites) in mode space: -|V|^2 / w, which is what integrating the phonons out leaves."""
         energies = []
-        for modes, source in zip(self.tensors.phonons, self.sources):
+        for modes, source in zip(self.system.phonons, self.sources):
             real, imag = source(moments, moments, values)
             energies.append(
-                -values[modes.softness] * sum_first(real * real if imag is None else real * real + imag * imag)
+                -values[modes.inverse_frequency] * sum_first(real * real if imag is None else real * real + imag * imag)
             )
         return energies
 
     def rest(self, moments: Tensor, values: Values) -> list[Complex]:
         """The phonons a = -V / w at which they feel no force, in real space."""
         found = []
-        for modes, source in zip(self.tensors.phonons, self.sources):
+        for modes, source in zip(self.system.phonons, self.sources):
             real, imag = source(moments, moments, values)
-            softness = values[modes.softness]
-            found.append(modes.to_sites(-softness * real, torch.zeros_like(real) if imag is None else -softness * imag))
+            inverse_frequency = values[modes.inverse_frequency]
+            found.append(
+                modes.to_sites(
+                    -inverse_frequency * real, torch.zeros_like(real) if imag is None else -inverse_frequency * imag
+                )
+            )
         return found
 
     def electronic(self, moments: Tensor, values: Values, far: Tensor | None = None) -> Tensor:
@@ -211,7 +215,7 @@ class Hamiltonian:
 
     def extra_energies(self, y: Tensor, time: float) -> list[Tensor]:
         """Per function of the user's, (members,)."""
-        return [function(y.permute(1, 2, 0), time) for function in self.tensors.extra]
+        return [function(y.permute(1, 2, 0), time) for function in self.system.extra]
 
     def total(self, y: Tensor, values: Values, time: float) -> Tensor:
         """(members,): H."""
@@ -234,7 +238,7 @@ class Hamiltonian:
         """(members, sites, N, N): h = sum_x (dH/dO^x) O^x."""
         amplitudes, phonons = self.split(y)
         slopes = torch.func.grad(lambda moments: self.coupled(phonons, moments, values).sum())(self.moments(amplitudes))
-        matrices = torch.tensor(np.array([traceless(matrix) for matrix in self.tensors.operators]), device=self.device)
+        matrices = torch.tensor(np.array([traceless(matrix) for matrix in self.system.operators]), device=self.device)
         return torch.einsum("xms,xab->msab", slopes.to(matrices.dtype), matrices)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..algebra.formula import Formula
 from ..errors import InputError
-from . import inputs
 from .sweep import Members, Sweep
 
 START = np.zeros(1)

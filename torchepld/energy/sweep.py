@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..algebra.formula import plain
 from ..errors import InputError, suggest
-from . import inputs
 
 MAX_POINTS = 10**7
 

@@ -7,34 +7,36 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..algebra import inputs
 from ..algebra.formula import Formula
 from ..algebra.operators import expand_pair, traceless
+from ..crystal.lattice import Link, Pairs, find_links, sublattice_list
+from ..energy import bath, phonons
+from ..energy.coefficient import Coefficient, as_tensor, read_value
+from ..energy.sweep import Members, Sweep
+from ..energy.system import BondTerm, SiteTerm, System
 from ..errors import InputError, warn
-from . import bath, inputs, phonons, terms
-from .coefficient import Coefficient, as_tensor, read_value
-from .lattice import Link, Pairs, find_links, sublattice_list
+from . import model as terms
 from .site import natural_basis, one_operator, operator_list
-from .sweep import Members, Sweep
-from .tensors import BondTerm, SiteTerm, Tensors
 
 WAVE_NAMES = ("kx", "ky", "kz", "k")
 LOWEST_FREQUENCY = 1e-12  # what rounding leaves of a formula's zero
 
 
-def lower(model: terms.Model, ensembles: int = 1) -> Tensors:
+def lower(model: terms.Model, ensembles: int = 1) -> System:
     sweep = Sweep(model.parameters, ensembles)
     noise = inputs.choice(model.bath.noise, "bath.noise", ("classical", "quantum", "quantum-thermal"))
     temperature = read_value(model.bath.temperature, "bath.temperature", sweep, model.lattice.sites, signed=False)
     identity = np.eye(model.site.dimension, dtype=complex)
-    tensors = Tensors(model.lattice, model.site, sweep, temperature, noise, [identity])
-    tensors.given["bath.temperature"] = temperature
-    lowering = _Lowering(tensors)
+    system = System(model.lattice, model.site, sweep, temperature, noise, [identity])
+    system.given["bath.temperature"] = temperature
+    lowering = _Lowering(system)
     for key, term in keyed_terms(model).items():
         getattr(lowering, terms.SECTIONS[type(term)])(key, term)
     lowering.bath(model.bath)
     if "t" in sweep.values and "t" in sweep.used:
         warn("parameters.t hides the time t in every formula. Rename it if the time was meant.")
-    return tensors
+    return system
 
 
 def keyed_terms(model: terms.Model) -> dict[str, terms.Term]:
@@ -52,10 +54,10 @@ def keyed_terms(model: terms.Model) -> dict[str, terms.Term]:
 
 
 class _Lowering:
-    """One method per kind of term, each adding to `tensors`."""
+    """One method per kind of term, each adding to `system`."""
 
-    def __init__(self, tensors: Tensors) -> None:
-        self.tensors, self.lattice, self.site, self.sweep = tensors, tensors.lattice, tensors.site, tensors.sweep
+    def __init__(self, system: System) -> None:
+        self.system, self.lattice, self.site, self.sweep = system, system.lattice, system.site, system.sweep
         self.bond_keys: dict[tuple[Link, str, bytes], str] = {}
 
     @cached_property
@@ -64,7 +66,7 @@ class _Lowering:
 
     def value(self, key: str, value: Any, items: int, **options: Any) -> Coefficient:
         found = read_value(value, key, self.sweep, items, **options)
-        self.tensors.given.setdefault(key, found)
+        self.system.given.setdefault(key, found)
         return found
 
     def operators(self, key: str, value: Any, sites: int = 1, single: bool = False) -> np.ndarray:
@@ -78,11 +80,11 @@ class _Lowering:
         return matrices
 
     def rows(self, key: str, value: Any, single: bool = False) -> list[int]:
-        return [self.tensors.row(matrix) for matrix in self.operators(key, value, single=single)]
+        return [self.system.row(matrix) for matrix in self.operators(key, value, single=single)]
 
     def form(self, matrix: np.ndarray) -> phonons.Form:
         couplings = expand_pair(matrix, self.basis)
-        row = {x: self.tensors.row(self.basis[x]) for x in np.unique(np.nonzero(couplings))}
+        row = {x: self.system.row(self.basis[x]) for x in np.unique(np.nonzero(couplings))}
         return {(row[x], row[y]): float(couplings[x, y]) for x, y in zip(*np.nonzero(couplings))}
 
     def where(self, key: str, sublattices: Any) -> list[int]:
@@ -115,15 +117,15 @@ class _Lowering:
                     raise InputError(key, message)
                 self.bond_keys[link, strength.text, forward] = key
         if len(pairs.first):
-            self.tensors.bonds.append(BondTerm(key, pairs, self.form(matrix), strength))
+            self.system.bonds.append(BondTerm(key, pairs, self.form(matrix), strength))
 
     def onsite(self, key: str, term: terms.Onsite) -> None:
         rows = self.rows(f"{key}.operator", term.operator, single=True)
         strength = self.value(f"{key}.strength", term.strength, self.lattice.sites)
-        self.tensors.onsite.append(self.site_term(key, rows, strength, term.sublattices))
+        self.system.onsite.append(self.site_term(key, rows, strength, term.sublattices))
 
     def gilbert(self, key: str, term: terms.Gilbert) -> None:
-        if self.tensors.noise != "classical":
+        if self.system.noise != "classical":
             raise InputError("bath.noise", f'{key} has classical noise only. Use noise = "classical", or phonons.')
         matrices = self.operators(f"{key}.couples_to", term.couples_to)
         if term.matrix is not None:
@@ -134,15 +136,15 @@ class _Lowering:
                 raise InputError(f"{key}.matrix", "give a square, symmetric, positive semi-definite matrix.")
             matrices = np.tensordot((axes * np.sqrt(rates.clip(0))).T[rates > 1e-12 * rates[-1]], matrices, 1)
         friction = self.value(f"{key}.friction", term.friction, self.lattice.sites, signed=False)
-        rows = [self.tensors.row(matrix) for matrix in matrices]
-        self.tensors.friction.append(self.site_term(key, rows, friction, term.sublattices))
+        rows = [self.system.row(matrix) for matrix in matrices]
+        self.system.friction.append(self.site_term(key, rows, friction, term.sublattices))
 
     def extra_energy(self, key: str, term: terms.ExtraEnergy) -> None:
-        self.tensors.extra.append(term.function)
+        self.system.extra.append(term.function)
 
     def add_modes(self, kind: type[phonons.ModeSet], key: str, count: int, **fields: Any) -> None:
-        slots = range(self.tensors.modes, self.tensors.modes + count)
-        self.tensors.phonons.append(kind(key=key, lattice=self.lattice, slots=slots, **fields))
+        slots = range(self.system.modes, self.system.modes + count)
+        self.system.phonons.append(kind(key=key, lattice=self.lattice, slots=slots, **fields))
 
     def live(self, frequency: Coefficient, present: Coefficient) -> Coefficient:
         return Coefficient(
@@ -251,26 +253,26 @@ class _Lowering:
             part = torch.where(w[..., : part.shape[axis], None, None] > LOWEST_FREQUENCY, part, 0)
             if not part.isfinite().all():
                 raise InputError(f"{key}.coupling", "it is not finite. Check for NaN or a division by zero.")
-            self.tensors.given[f"{key}.coupling"] = Coefficient.constant(part.abs().max())
+            self.system.given[f"{key}.coupling"] = Coefficient.constant(part.abs().max())
             frequency, everywhere = Coefficient.constant(w), list(range(len(self.lattice.basis)))
             fields = {"frequency": frequency, "damping": Coefficient.constant(gamma), "sublattices": everywhere}
             live = self.live(frequency, self.mask(everywhere))
             self.add_modes(kind, key, 1, operators=rows, coupling=part, live=live, **fields)
 
     def bath(self, description: terms.Bath) -> None:
-        tensors = self.tensors
-        if description.cutoff is not None and tensors.noise != "quantum":
+        system = self.system
+        if description.cutoff is not None and system.noise != "quantum":
             raise InputError("bath.cutoff", 'only zero-point noise has a cutoff. Remove it, or set noise = "quantum".')
-        if not tensors.phonons:
+        if not system.phonons:
             return
-        if tensors.warm:
-            tensors.filters.append((bath.white if tensors.noise == "classical" else bath.thermal)(tensors.temperature))
-        if tensors.noise == "quantum" and description.cutoff is not None:
-            tensors.filters.append(bath.zero_point(self.value("bath.cutoff", description.cutoff, 1, signed=False)))
-        elif tensors.noise == "quantum":
+        if system.warm:
+            system.filters.append((bath.white if system.noise == "classical" else bath.thermal)(system.temperature))
+        if system.noise == "quantum" and description.cutoff is not None:
+            system.filters.append(bath.zero_point(self.value("bath.cutoff", description.cutoff, 1, signed=False)))
+        elif system.noise == "quantum":
 
             def usual(_: np.ndarray, members: Members) -> torch.Tensor:
-                highest = (modes.frequency.initial(members).amax(1) for modes in tensors.phonons)
+                highest = (modes.frequency.initial(members).amax(1) for modes in system.phonons)
                 return 10 * reduce(torch.maximum, highest).view(1, -1, 1)
 
-            tensors.filters.append(bath.zero_point(Coefficient(usual)))
+            system.filters.append(bath.zero_point(Coefficient(usual)))

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..algebra.ordered import Bilinear
+from ..crystal.lattice import Lattice, Link, cell_coordinates, first_zone, shifted_cells
 from ..errors import InputError
 from .coefficient import Coefficient
-from .lattice import Lattice, Link, cell_coordinates, first_zone, shifted_cells
 from .sweep import Members
 
 Form = dict[tuple[int, int], float]  # a two-site operator: sum of value * O^x_i O^y_j
@@ -54,29 +54,34 @@ class ModeSet:
     live: Coefficient  # 1 where a mode exists and has a frequency; the others stay at 0
 
     @cached_property
-    def softness(self) -> Coefficient:
+    def inverse_frequency(self) -> Coefficient:
         """1 / w."""
         return Coefficient.derive(lambda w, live: live / torch.where(live > 0, w, 1), self.frequency, self.live)
 
     @cached_property
-    def loss(self) -> Coefficient:
+    def damping_ratio(self) -> Coefficient:
         """gamma / w, the imaginary part of z."""
-        return Coefficient.derive(torch.mul, self.damping, self.softness)
+        return Coefficient.derive(torch.mul, self.damping, self.inverse_frequency)
 
     @cached_property
     def mobility(self) -> tuple[Coefficient, Coefficient]:
         """The real and imaginary parts of -i / z."""
-        imag = Coefficient.derive(lambda loss, live: -live / (1 + loss * loss), self.loss, self.live)
-        return Coefficient.derive(torch.mul, self.loss, imag), imag
+        imag = Coefficient.derive(
+            lambda damping_ratio, live: -live / (1 + damping_ratio * damping_ratio), self.damping_ratio, self.live
+        )
+        return Coefficient.derive(torch.mul, self.damping_ratio, imag), imag
 
     @cached_property
     def noise_gain(self) -> Coefficient:
         """sqrt(gamma / w), with a finite gradient at 0."""
-        return Coefficient.derive(lambda loss: torch.where(loss > 0, loss, 1).sqrt() * (loss > 0), self.loss)
+        return Coefficient.derive(
+            lambda damping_ratio: torch.where(damping_ratio > 0, damping_ratio, 1).sqrt() * (damping_ratio > 0),
+            self.damping_ratio,
+        )
 
     def coefficients(self) -> list[Coefficient]:
         """Those that the energy needs."""
-        return [self.frequency, self.softness, self.live]
+        return [self.frequency, self.inverse_frequency, self.live]
 
     def to_modes(self, real: Tensor, imag: Tensor) -> Complex:
         return real, imag

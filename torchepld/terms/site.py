@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..algebra import operators as algebra
 from ..algebra.formula import Formula, plain
 from ..algebra.operator_formula import evaluate_operators
 from ..errors import InputError
-from . import inputs
 
 MAX_LEVELS = 16
 

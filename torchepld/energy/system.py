@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
+from ..crystal.lattice import Lattice, Pairs
+from ..terms.site import Site
 from .bath import Filter
 from .coefficient import Coefficient
-from .lattice import Lattice, Pairs
 from .phonons import Form, LocalModes, ModeSet
-from .site import Site
 from .sweep import Sweep
 
 
@@ -33,7 +33,7 @@ class SiteTerm:
 
 
 @dataclass(eq=False)
-class Tensors:
+class System:
     """Terms refer to `operators` by row; row 0 is the identity.
 
     The moment of an operator is c* O' c + Tr O / N, with O' its traceless part, so constants exert no force.

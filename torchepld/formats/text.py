@@ -7,9 +7,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from ..algebra import inputs
 from ..algebra.formula import TYPOGRAPHY
 from ..errors import InputError
-from ..model import inputs
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .lattice import Lattice
+from ..crystal.lattice import Lattice
 from .site import Site
 
 Value = float | complex | str | Tensor | np.ndarray | Callable[[float], Any]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..algebra import inputs
 from ..errors import InputError
-from . import inputs
 
 HEXAGONAL = [[1, 0], [-0.5, math.sqrt(3) / 2]]
 FCC = [[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]

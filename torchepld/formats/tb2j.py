@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.operators import spin_matrices
+from ..crystal.lattice import Link
 from ..errors import InputError, warn
-from ..model.lattice import Link
-from ..model.site import Site
-from ..model.terms import Bond
+from ..terms.model import Bond
+from ..terms.site import Site
 
 KEY = "import.tb2j"
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?:nan|inf)")

@@ -1,0 +1,38 @@
+"""What the commands share."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..algebra import inputs
+from ..formats.overrides import parse_assignment
+from ..formats.runfile import RunFile
+from ..simulation.folder import has_checkpoint, write_run_file
+
+SHOWN_ROWS = 40
+
+
+def prepare(arguments: Namespace) -> tuple[str, dict[str, Any]]:
+    """The file and its overrides. This also sets the thread count."""
+    if arguments.threads is not None:
+        torch.set_num_threads(inputs.whole(arguments.threads, "--threads", 1, 4096))
+    return arguments.file or "ring", dict(map(parse_assignment, arguments.set))
+
+
+def engine_options(arguments: Namespace) -> dict[str, Any]:
+    return {"backend": arguments.backend, "device": arguments.device, "dtype": arguments.dtype}
+
+
+def out_folder(arguments: Namespace) -> Path:
+    return Path(arguments.out or Path("checkpoints", Path(arguments.file or "validation").stem))
+
+
+def print_table(table: Any) -> None:
+    print(table.to_string(index=False, max_rows=SHOWN_ROWS, float_format="{:.6g}".format, na_rep="-"))
+
+
+def note_input(folder: Path, run_file: RunFile) -> None:
+    if not has_checkpoint(folder):  # otherwise run.toml belongs to the stored run
+        write_run_file(folder, run_file)

@@ -1,0 +1,1 @@
+"""Lattices, their symmetry, bonds and wave vectors."""

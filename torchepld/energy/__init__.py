@@ -1,0 +1,1 @@
+"""The energy as one polynomial, and what follows from it."""

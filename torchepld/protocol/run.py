@@ -1,0 +1,35 @@
+"""How long a run lasts, and how it steps."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from ..algebra import inputs
+from ..errors import InputError
+from .keys import at_least_one, one_of, step_count, tidy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """`ensembles` members per sweep point take `thermalize` steps of `dt`, then `steps` more, which are sampled."""
+
+    dt: float = 0.01
+    steps: int = 0
+    thermalize: int = 0
+    sample_every: int = 100
+    ensembles: int = 1
+    seed: int = 0
+    integrator: str = "rk4"
+    chart: str = "amplitudes"
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        tidy(self, "run", dt=inputs.positive, steps=step_count, thermalize=step_count, checkpoint_seconds=inputs.number)
+        tidy(self, "run", sample_every=at_least_one, ensembles=at_least_one)
+        tidy(self, "run", seed=partial(inputs.whole, most=2**63 - 1))
+        tidy(self, "run", integrator=one_of("rk4", "midpoint"), chart=one_of("amplitudes", "angles"))
+        if self.checkpoint_seconds < 0:
+            raise InputError("run.checkpoint_seconds", "it is negative. Give 0 or more seconds.")
+
+    @property
+    def last_step(self) -> int:
+        return self.thermalize + self.steps

@@ -1,1 +1,0 @@
-"""Run files: decoding, keys, overrides, importers and presets."""
