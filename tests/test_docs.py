@@ -45,7 +45,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
 
 
 def test_every_public_name_and_key_is_in_the_manual():
-    python, run_file = ((ROOT / "docs" / name).read_text() for name in ("python.md", "run-file.md"))
+    python = run_file = "".join(page.read_text() for page in PAGES)
     assert [name for name in ep.__all__ if f"`{name}" not in python or not getattr(ep, name).__doc__] == []
     keys = {key for kind in (TABLES | TERMS).values() for key in inspect.signature(kind).parameters}
     assert [key for key in keys if f"`{key}`" not in run_file] == []
