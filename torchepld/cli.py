@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from . import __version__
@@ -15,7 +16,49 @@ from .errors import EpldWarning, InputError, RunError, Stopped
 from .signals import on_stop_signal
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
-PRESETS = "relaxation, thermodynamics, spectrum-fm, spectrum-afm, ring"
+PRESET_FOLDER = Path(__file__).parent / "formats" / "presets"
+SUMMARIES = {
+    "run": "run a file or a preset; the same command again resumes it",
+    "modes": "the linear excitations of the model",
+    "ground": "the classical ground state: its energy, ordering vector and spins",
+    "symmetry": "the space group, the sites, and each class of bond with its allowed form",
+    "validate": "compare what the run samples with Boltzmann (without FILE: the paper's ring)",
+    "show": "print the run as understood, its memory, its run time and a safe time step",
+    "plot": "redraw the figures of a folder, also of an unfinished run",
+    "export": "write the results of a folder as netCDF, VTK or OVF",
+    "selftest": "compare every scheme and kind of term on this machine's GPU with the torch engine",
+}
+READ_A_FILE = ("run", "modes", "ground", "symmetry", "validate", "show")
+
+
+def _add_arguments(name: str, command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    if name in READ_A_FILE:
+        presets = ", ".join(sorted(path.stem for path in PRESET_FOLDER.glob("*.toml")))
+        kinds = "a run file, a CIF" if name == "symmetry" else "a run file"
+        add("file", metavar="FILE", nargs="?" if name == "validate" else None, help=f"{kinds}, or one of {presets}")
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter, or a key such as run.steps")
+    if name in ("plot", "export"):
+        add("folder", metavar="DIR")
+    if name in READ_A_FILE and name != "show":
+        add("--out", metavar="DIR", help="the run folder (default: checkpoints/NAME)")
+    if name in ("run", "validate", "show"):
+        add("--backend", default="auto", help="auto, fused or torch")
+    if name in ("run", "validate", "show", "selftest"):
+        add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+        add("--dtype", default="float64", help="float64 or float32")
+    if name in READ_A_FILE and name != "symmetry":
+        add("--threads", type=int, metavar="N", help="CPU threads (default: torch's)")
+    else:
+        command.set_defaults(threads=None)
+    if name == "run":
+        add("--max-time", type=float, metavar="SECONDS", help="write a checkpoint and exit with 75 after this long")
+    if name == "show":
+        add("--source", choices=("cpu", "cuda"), help="print only the generated kernel")
+    if name == "symmetry":
+        add("--atoms", metavar="NAME", help="the magnetic atoms of a CIF: an element or a label")
+    if name == "export":
+        add("--to", choices=("netcdf", "vtk", "ovf", "all"), default="all", help="the format (default: all)")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,32 +69,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchepld {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summaries = {
-        "run": "run a file or a preset; the same command again resumes it",
-        "modes": "the linear excitations of the model",
-        "validate": "compare what the run samples with Boltzmann (without FILE: the paper's ring)",
-        "show": "print the run as understood, its memory, its run time and a safe time step",
-        "plot": "redraw the figures of a folder, also of an unfinished run",
-    }
-    for name, summary in summaries.items():
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        add = command.add_argument
-        if name == "plot":
-            add("folder", metavar="DIR")
-            continue
-        add("file", metavar="FILE", nargs="?" if name == "validate" else None, help=f"a run file, or one of {PRESETS}")
-        add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter, or a key such as run.steps")
-        if name != "show":
-            add("--out", metavar="DIR", help="the run folder (default: checkpoints/NAME)")
-        if name != "modes":
-            add("--backend", default="auto", help="auto, fused or torch")
-            add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
-            add("--dtype", default="float64", help="float64 or float32")
-        add("--threads", type=int, metavar="N", help="CPU threads (default: torch's)")
-        if name == "run":
-            add("--max-time", type=float, metavar="SECONDS", help="write a checkpoint and exit with 75 after this long")
-        if name == "show":
-            add("--source", choices=("cpu", "cuda"), help="print only the generated kernel")
+    for name, summary in SUMMARIES.items():
+        _add_arguments(name, commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
     return parser
 
 
