@@ -16,7 +16,8 @@ from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..errors import EpldWarning, InputError, warn
-from ..measure.modes import Linearisation
+from ..measure.linearisation import Linearisation
+from ..measure.modes import branches as find_branches
 from ..measure.wavevectors import read_channels, smooth_path
 from ..protocol import Initial, Modes
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
@@ -83,7 +84,7 @@ def linear_modes(
     amplitudes, blocks, points = _stationary(system, initial, seed), [], []
     for point in range(system.sweep.points):
         linear = Linearisation(system, system.sweep.select([point]), amplitudes[:, point])
-        found = [linear.branches(q, channels) for q in wave_vectors]
+        found = [find_branches(linear, q, channels) for q in wave_vectors]
         for q, (frequencies, weights, stable) in zip(wave_vectors, found):
             rows = np.column_stack([np.tile(q, (len(weights), 1)), frequencies.real, 0.0 - frequencies.imag, weights])
             blocks.append(np.column_stack([rows, np.full(len(rows), stable)]))
