@@ -6,20 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .. import protocol
 from ..algebra import inputs
 from ..crystal.lattice import Lattice
 from ..errors import InputError, suggest
 from ..protocol import Initial, Modes, Record, Run, Spectrum
-from ..terms.model import Bath, Bond, Gilbert, Model, Onsite, Phonon
+from ..terms.model import SECTIONS, Bath, Model
 from ..terms.site import Site
 from .overrides import apply_overrides
 from .tb2j import read_exchange
 from .text import decode, parse_toml, read_bytes, write_toml
 
 PRESETS = Path(__file__).parent / "presets"
-TERMS: dict[str, type] = {"bond": Bond, "onsite": Onsite, "phonon": Phonon, "gilbert": Gilbert}
+PYTHON_ONLY = ("phonon_bands", "global_phonons", "extra_energy")
+# The order of the terms sets the order of the sums and the modes, so stored runs depend on it. New kinds come last.
+FIRST_TERMS = ("bond", "onsite", "phonon", "gilbert")
+_KINDS = {name: kind for kind, name in SECTIONS.items() if name not in PYTHON_ONLY}
+TERMS: dict[str, type] = {name: _KINDS[name] for name in (*FIRST_TERMS, *_KINDS)}
 TABLES: dict[str, Callable[..., Any]] = {"lattice": Lattice, "site": Site, "bath": Bath, "initial": Initial, "run": Run}
 TABLES |= {"record": Record, "spectrum": Spectrum, "modes": Modes, "import": lambda tb2j: tb2j}
+if hasattr(protocol, "Powder"):
+    TABLES["powder"] = protocol.Powder
 VALUES = ("strength", "coupling", "frequency", "damping", "drive", "friction", "temperature", "cutoff")
 # Files that a run file names are copied beside run.toml under these names, so that it reruns wherever it is moved.
 ATTACHED = {("import", "tb2j"): "exchange.out", ("initial", "file"): "initial.npy"}
@@ -36,6 +43,7 @@ class RunFile:
     modes: Modes
     text: str  # with the overrides applied, and naming the attachments' copies
     attachments: dict[str, Path]
+    powder: Any = None
 
 
 def preset_names() -> list[str]:
@@ -50,7 +58,7 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
     for name in document:
         if name not in (known := ["parameters", *TERMS, *TABLES]):
             raise InputError(name, f"this table is unknown. {_home(name) or suggest(name, known)}")
-    tables = {name: dict(_table(document, name)) for name in ("parameters", *TABLES)}
+    tables = {name: dict(_table(document, name)) for name in ("parameters", *TABLES) if name != "site"}
     attachments = {}
     for (table, key), copy in ATTACHED.items():
         if key in tables[table]:
@@ -62,9 +70,8 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
     def build(name: str) -> Any:
         return _build(TABLES[name], tables[name], name)
 
-    site, terms = build("site"), []
-    for name, kind in TERMS.items():
-        terms += [_build(kind, entry, f"{name}[{n}]") for n, entry in enumerate(inputs.items(document.get(name, [])))]
+    site = _sites(document.get("site", {}))
+    terms = [term for name in TERMS for term in _terms(name, document.get(name, []))]
     if "import" in document:
         exchange = read_exchange(decode(read_bytes(build("import"), "import.tb2j"), "import.tb2j", strict=False))
         for key in tables["lattice"].keys() & {"kind", "vectors", "basis"}:
@@ -72,10 +79,33 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
         tables["lattice"] |= {"vectors": exchange.vectors, "basis": exchange.basis}
         terms += exchange.bonds(site)
     model = Model(build("lattice"), site, terms, bath=build("bath"), parameters=tables["parameters"])
-    protocol = build("run"), build("initial"), build("record"), build("spectrum") if "spectrum" in document else None
+    run, initial, record = build("run"), build("initial"), build("record")
+    spectrum = build("spectrum") if "spectrum" in document else None
     modes = build("modes")
+    powder = build("powder") if "powder" in document else None
     text = write_toml(document) if overrides or attachments else text
-    return RunFile(path.stem, model, *protocol, modes, text, attachments)
+    return RunFile(path.stem, model, run, initial, record, spectrum, modes, text, attachments, powder)
+
+
+def _sites(content: Any) -> Any:
+    """One Site from [site], or a list of them from several [[site]]."""
+    entries = inputs.items(content) or [{}]
+    if len(entries) == 1:
+        return _build(Site, entries[0], "site")
+    sites = []
+    for n, entry in enumerate(entries):
+        try:
+            sites.append(_build(Site, entry, f"site[{n}]"))
+        except InputError as error:
+            raise InputError(error.key.replace("site.", f"site[{n}].", 1), error.message) from None
+    return sites
+
+
+def _terms(name: str, content: Any) -> list[Any]:
+    """The terms of one [name], or of each [[name]]."""
+    if isinstance(content, dict) and name not in FIRST_TERMS:
+        return [_build(TERMS[name], content, name)]
+    return [_build(TERMS[name], entry, f"{name}[{n}]") for n, entry in enumerate(inputs.items(content))]
 
 
 def _locate(source: str | Path) -> Path:
@@ -101,7 +131,8 @@ def _home(key: str) -> str:
 
 def _build(kind: Callable[..., Any], table: Any, section: str) -> Any:
     if not isinstance(table, dict):
-        raise InputError(section, f"expected a table. Write [[{section.split('[')[0]}]], with its keys below.")
+        title = f"[[{section.split('[')[0]}]]" if "[" in section else f"[{section}]"
+        raise InputError(section, f"expected a table. Write {title}, with its keys below.")
     known = inspect.signature(kind).parameters
     for key, value in table.items():
         if key not in known:
