@@ -28,6 +28,7 @@ class Stream(IntEnum):
     HYBRID = 7
     GIBBS = 8
     MINIMISER = 9
+    TEMPERING = 10
 
 
 def philox(counter: list[Tensor], key: list[Tensor]) -> list[Tensor]:

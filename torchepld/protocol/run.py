@@ -21,12 +21,15 @@ class Run:
     integrator: str = "rk4"
     chart: str = "amplitudes"
     checkpoint_seconds: float = 60.0
+    tempering: str | None = None
 
     def __post_init__(self) -> None:
         tidy(self, "run", dt=inputs.positive, steps=step_count, thermalize=step_count, checkpoint_seconds=inputs.number)
         tidy(self, "run", sample_every=at_least_one, ensembles=at_least_one)
         tidy(self, "run", seed=partial(inputs.whole, most=2**63 - 1))
         tidy(self, "run", integrator=one_of("rk4", "midpoint"), chart=one_of("amplitudes", "angles"))
+        if not isinstance(self.tempering, str | None):
+            raise InputError("run.tempering", 'expected the name of a swept parameter, such as "T".')
         if self.checkpoint_seconds < 0:
             raise InputError("run.checkpoint_seconds", "it is negative. Give 0 or more seconds.")
 
