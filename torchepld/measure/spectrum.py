@@ -19,8 +19,9 @@ from ..energy.system import System
 from ..errors import InputError, warn
 from ..protocol import Run, Spectrum
 from ..simulation.advice import fastest_frequency
+from .paths import allowed_path
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
-from .wavevectors import Transform, allowed, allowed_path, every_allowed, opposites, read_channels
+from .wavevectors import Transform, allowed, every_allowed, opposites, read_channels
 
 HALF_WINDOW, HOPS = 3.0, 3  # a window spans +-3 / sigma, and the next starts a third of it later
 CACHED_NUMBERS = 2**18
@@ -52,7 +53,7 @@ class SpectrumRecorder(StoredRecorder):
         self.run, self.spectrum, self.members, self.device = run, spectrum, members, device
         lattice = system.lattice
         if spectrum.path is not None:
-            self.q = allowed_path(lattice, spectrum.path, "spectrum.path")
+            self.q = allowed_path(lattice, spectrum.path, "spectrum.path").q
         else:
             self.q = every_allowed(lattice) if spectrum.q is None else allowed(lattice, spectrum.q, "spectrum.q")
         named = read_channels(system, spectrum.channels, "spectrum.channels")

@@ -19,49 +19,61 @@ from ..terms.site import groups, operator_list, own_operators
 
 PHONONS = "a"
 ON_GRID = 1e-6
+FARTHEST_ZONE, MOST_WAVE_VECTORS = 1e6, 2**22
+SPIN_PROBES = ("neutron", "tensor")
+
+
+def read_q(lattice: Lattice, value: Any, key: str) -> np.ndarray:
+    """(n, d): wave vectors in reciprocal lattice units."""
+    d, entries = lattice.dimensions, [inputs.listed(entry) for entry in inputs.items(value)]
+    widths = {len(entry) for entry in entries if isinstance(entry, list)} or {len(entries) if d > 1 else 1}
+    if len(widths) == 1 and (width := widths.pop()) != d and 0 < width <= 3:
+        advice = f"Give {d}, as in {[0.5, 0, 0][:d]}."
+        if width > d:
+            advice += " For a Q that leaves the lattice, give it three vectors, with size 1 along the new ones."
+        directions = "one direction" if d == 1 else f"{d} directions"
+        raise InputError(key, f"the lattice has {directions}, but this wave vector has {width}. {advice}")
+    q = inputs.rows(value, key, d)
+    if np.abs(q).max() > FARTHEST_ZONE:
+        raise InputError(key, f"an index of {np.abs(q).max():g} is absurd. Give reciprocal lattice units: 1 is a zone.")
+    return q
+
+
+def _nearest_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
+    return np.where(lattice.periodic, np.round(q * lattice.size) / lattice.size, q)
+
+
+def is_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
+    """(n,): which wave vectors fit the periodic directions."""
+    return np.abs(q - _nearest_allowed(lattice, q)).max(1) <= ON_GRID
 
 
 def allowed(lattice: Lattice, value: Any, key: str) -> np.ndarray:
     """(n, d): the wave vectors given, each of which must fit the periodic directions."""
-    q = inputs.rows(value, key, lattice.dimensions)
-    nearest = np.where(lattice.periodic, np.round(q * lattice.size) / lattice.size, q)
-    for wanted, near in zip(q, nearest):
-        if np.abs(wanted - near).max() > ON_GRID:
-            shown = ", ".join(
-                f'"{round(x * n)}/{n}"' if p else f"{x:g}" for x, n, p in zip(near, lattice.size, lattice.periodic)
-            )
-            raise InputError(
-                key,
-                f"q = {wanted.tolist()} is not allowed on a periodic lattice of size {list(lattice.size)}. "
-                f"The nearest allowed is [{shown}]; use it, or change lattice.size.",
-            )
+    q = read_q(lattice, value, key)
+    nearest = _nearest_allowed(lattice, q)
+    for n in np.flatnonzero(~is_allowed(lattice, q)):
+        shown = ", ".join(
+            f'"{round(x * size)}/{size}"' if periodic else f"{x:g}"
+            for x, size, periodic in zip(nearest[n], lattice.size, lattice.periodic)
+        )
+        raise InputError(
+            key,
+            f"q = {q[n].tolist()} is not allowed on a periodic lattice of size {list(lattice.size)}. "
+            f"The nearest allowed is [{shown}]; use it, or change lattice.size.",
+        )
     return nearest
 
 
-def _corners(corners: np.ndarray, key: str) -> np.ndarray:
-    if len(corners) < 2:
-        raise InputError(key, "a path needs two or more points. Add one, or use q.")
-    return corners
-
-
-def _join(corners: np.ndarray, counts: list[int]) -> np.ndarray:
-    legs = [np.linspace(a, b, count, endpoint=False) for a, b, count in zip(corners, corners[1:], counts)]
-    return np.concatenate([*legs, corners[-1:]])
-
-
-def allowed_path(lattice: Lattice, value: Any, key: str) -> np.ndarray:
-    """(n, d): every allowed wave vector on the straight lines through the corners."""
-    corners = _corners(allowed(lattice, value, key), key)
-    return _join(
-        corners, [max(1, math.gcd(*leg)) for leg in np.round(np.diff(corners, axis=0) * lattice.size).astype(int)]
-    )
+def steps_between(lattice: Lattice, start: np.ndarray, end: np.ndarray) -> int:
+    """Into how many steps the allowed wave vectors cut the line between two of them."""
+    return max(1, math.gcd(*(round(step) for step in (end - start) * lattice.size)))
 
 
 def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> np.ndarray:
-    """(about `points`, d): evenly spaced wave vectors through the corners."""
-    corners = _corners(inputs.rows(value, key, lattice.dimensions), key)
-    lengths = np.diff(distance_along(lattice.vectors, corners))
-    return _join(corners, [max(1, round(points * length / max(lengths.sum(), 1e-300))) for length in lengths])
+    from .paths import smooth_path
+
+    return smooth_path(lattice, value, key, points).q
 
 
 def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -99,18 +111,23 @@ def named_operators(value: Any, key: str) -> dict[str, Any]:
     return dict(value)
 
 
-def read_channels(system: System, value: Any, key: str) -> dict[str, np.ndarray | None]:
-    """Each channel's (n, N, N) operators, or None for the phonons."""
+def read_channels(system: System, value: Any, key: str) -> dict[str, Any]:
+    """Each channel's (n, N, N) operators, None for the phonons, or one of the SPIN_PROBES."""
     site = system.site
     if value is None:
         value = [name for name in "SQ" if name in groups(site) and groups(site)[name].any()]
         value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(system.modes)
-    channels: dict[str, np.ndarray | None] = {}
+    channels: dict[str, Any] = {}
     for name, operator in named_operators(value, key).items():
         if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(
             ("_err", "_elastic", "_static")
         ):
             raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
+        if isinstance(operator, str) and operator in SPIN_PROBES and operator not in site.operators:
+            if "S" not in groups(site):
+                raise InputError(key, f"{operator!r} needs a spin. Give site.spin, or define Sx, Sy and Sz.")
+            channels[name] = operator
+            continue
         phonons = isinstance(operator, str) and operator == PHONONS and PHONONS not in site.operators
         if phonons and not system.modes:
             raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
