@@ -9,6 +9,7 @@ from ..measure.observables import Observables
 from ..measure.recorders import Measure, StoredRecorder, Timeline, spread_steps
 from ..measure.thermodynamics import Averages
 from ..protocol import Record
+from .geometry import describe_lattice
 from .ring import ring_parameters
 
 
@@ -48,5 +49,6 @@ def header(job: Job, step: int) -> dict[str, Any]:
         "spin": system.site.spin,
         "swept": {name: values.tolist() for name, values in system.sweep.columns.items()},
         "vectors": system.lattice.vectors.tolist(),
+        "lattice": describe_lattice(system.lattice),
         "ring": ring_parameters(system),
     }

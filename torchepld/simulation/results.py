@@ -16,8 +16,10 @@ from ..measure.recorders import Stored
 from ..measure.spectrum import spectrum_arrays, statistical_factor
 from ..measure.thermodynamics import RESPONSES, Estimates, estimate
 from ..protocol import FACTORS
+from ..terms.site import Site
 from .checkpoint import Checkpoint, Store
 from .folder import replacing, write_table
+from .geometry import Geometry, read_geometry
 
 FIRST_COLUMNS = ("temperature", "energy", "total_energy", "magnetization", *RESPONSES)
 
@@ -68,6 +70,24 @@ class Results:
     def state(self) -> torch.Tensor:
         """(ensembles, sites, params) at `step`."""
         return torch.from_numpy(self._parts["state"].arrays["values"][..., : self._header["params"]])
+
+    @cached_property
+    def _geometry(self) -> Geometry | None:
+        return read_geometry(self._header)
+
+    @property
+    def _units(self) -> dict[str, str]:
+        """Those of "energy" and "length", each "" if the model does not fix it."""
+        return {"energy": "", "length": ""} | self._header.get("units", {})
+
+    def _dipoles(self, state: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
+        """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> of a site without a spin.
+
+        `sites` are the numbers of the sites in `state`, if it has only some.
+        """
+        spin = self._header["spin"]
+        site = Site(spin) if spin else Site(dimension=self._header["levels"])
+        return site.expect("S" if spin else ["G1", "G2", "G3"], torch.tensor(state)).numpy()
 
     @cached_property
     def series(self) -> pd.DataFrame:
