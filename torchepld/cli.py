@@ -8,11 +8,13 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from . import __version__
 from .errors import EpldWarning, InputError, RunError, Stopped
+from .launch import rank_and_size
 from .signals import on_stop_signal
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
@@ -59,13 +61,16 @@ def _add_arguments(name: str, command: argparse.ArgumentParser) -> None:
         add("--atoms", metavar="NAME", help="the magnetic atoms of a CIF: an element or a label")
     if name == "export":
         add("--to", choices=("netcdf", "vtk", "ovf", "all"), default="all", help="the format (default: all)")
+        add("--snapshots", action="store_true", help="also write each snapshot, as a series")
+        add("--member", type=int, metavar="N", help="only this member of the batch (default: all)")
+        add("--out", metavar="DIR", help="where to write (default: DIR/export)")
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchepld",
         description="Electron-phonon-coupled Langevin dynamics of SU(N) coherent states.",
-        epilog="Exit status: 0 done, 1 the run or a validation failed, 2 bad input, 75 stopped early and resumable.",
+        epilog="Exit status: 0 done, 1 failed or interrupted, 2 bad input, 75 stopped early and resumable.",
     )
     parser.add_argument("--version", action="version", version=f"torchepld {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -74,10 +79,21 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _stop_now(signal_name: str) -> None:
-    """Outside the stepping loop, which has its own handler, there is nothing to save, and every write is atomic."""
-    os.write(2, f"\nStopped by {signal_name}. Run the same command again to go on.\n".encode())
-    os._exit(STOPPED)
+def _stop_now(command: str, signal_name: str) -> None:
+    """Outside the loops of a run, which have their own handler, there is nothing to save, and every write is atomic."""
+    if command == "run":
+        status, advice = STOPPED, "Run the same command again to go on."
+    else:
+        status, advice = FAILED, f"`{command}` keeps no partial work, so the same command starts from the beginning."
+    os.write(2, f"\nStopped by {signal_name}. {advice}\n".encode())
+    os._exit(status)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch reports it as a RuntimeError: of a class of its own on a GPU, and only in words on a CPU."""
+    words = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
+    kinds = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+    return kinds or any(word in str(error) for word in words)
 
 
 def _import_command(name: str) -> Any:
@@ -91,7 +107,7 @@ def _import_command(name: str) -> Any:
 
 def main(words: Sequence[str] | None = None) -> int:
     began, arguments = time.monotonic(), _parser().parse_args(words)
-    arguments.speaks = os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    arguments.speaks = True
     said: set[str] = set()
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -99,19 +115,21 @@ def main(words: Sequence[str] | None = None) -> int:
             said.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
-    with on_stop_signal(_stop_now), warnings.catch_warnings():
+    with on_stop_signal(partial(_stop_now, arguments.command)), warnings.catch_warnings():
         warnings.simplefilter("always", EpldWarning)
         warnings.showwarning = show_warning
-        command = _import_command(arguments.command)
-
         try:
-            return command.main(arguments, began)
+            arguments.speaks = rank_and_size()[0] == 0
+            return _import_command(arguments.command).main(arguments, began)
         except InputError as error:
             status, message = BAD_INPUT, f"error: {error}"
         except RunError as error:
             status, message = FAILED, f"error: {error}"
-        except MemoryError:
-            status, message = FAILED, "error: out of memory. Lower run.ensembles or lattice.size."
+        except (MemoryError, RuntimeError) as error:
+            if not _is_out_of_memory(error):
+                raise
+            advice = "Lower run.ensembles or lattice.size, or use more nodes or GPUs. Stored checkpoints are intact."
+            status, message = FAILED, f"error: out of memory. {advice}"
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return FAILED

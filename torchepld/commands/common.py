@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import contextlib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ import torch
 from ..algebra import inputs
 from ..formats.overrides import parse_assignment
 from ..formats.runfile import RunFile
-from ..simulation.folder import has_checkpoint, write_run_file
+from ..simulation.folder import has_checkpoint, require_ours, write_run_file
+from ..simulation.leftovers import clear_leftovers, require_same_model
 
 SHOWN_ROWS = 40
 
@@ -33,6 +35,16 @@ def print_table(table: Any) -> None:
     print(table.to_string(index=False, max_rows=SHOWN_ROWS, float_format="{:.6g}".format, na_rep="-"))
 
 
+def check_folder(arguments: Namespace, run_file: RunFile) -> None:
+    """Refuse a folder that the results could not go into, before the work is done."""
+    with contextlib.suppress(OSError):  # claiming it says what is wrong
+        require_ours(out_folder(arguments))
+        require_same_model(out_folder(arguments), run_file.model)
+
+
 def note_input(folder: Path, run_file: RunFile) -> None:
+    """Make a claimed folder this model's, before results are written to it."""
+    require_same_model(folder, run_file.model)
     if not has_checkpoint(folder):  # otherwise run.toml belongs to the stored run
+        clear_leftovers(folder, run_file.model, run_file, new_run=False)
         write_run_file(folder, run_file)

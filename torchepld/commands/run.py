@@ -6,10 +6,11 @@ from argparse import Namespace
 import torchepld
 
 from ..algebra import inputs
+from ..launch import launched_as_rank
 from ..simulation.description import duration
 from ..simulation.folder import claim, write_table
 from ..simulation.linear import modes_behind_spectrum
-from ..simulation.ranks import launched_as_rank, leave_ranks
+from ..simulation.ranks import leave_ranks
 from ..simulation.results import Results
 from ..simulation.simulation import Simulation
 from .common import engine_options, out_folder, prepare, print_table

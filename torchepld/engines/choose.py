@@ -19,7 +19,7 @@ TRIAL_STEPS = 3
 _proven: set[tuple[torch.device, bool, str]] = set()
 
 
-def choose_device(name: str | torch.device, local_rank: int = 0) -> torch.device:
+def choose_device(name: str | torch.device, local_rank: int | None = None) -> torch.device:
     name = str(name).lower()
     if not (match := re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", name)):
         raise InputError("--device", f"{name!r} is unknown. Use auto, cpu, cuda or cuda:N.")
@@ -32,7 +32,10 @@ def choose_device(name: str | torch.device, local_rank: int = 0) -> torch.device
         raise InputError(
             "--device", f"cuda is not available: {why}. Use --device cpu, or a CUDA build of torch on a GPU."
         )
-    index = int(match[1]) if match[1] else (torch.cuda.current_device() + local_rank) % torch.cuda.device_count()
+    if match[1]:
+        index = int(match[1])
+    else:  # the launcher's number alone decides, whatever device the user or another simulation has made current
+        index = torch.cuda.current_device() if local_rank is None else local_rank % torch.cuda.device_count()
     if index >= torch.cuda.device_count():
         raise InputError("--device", f"there is no {name}. Choose from cuda:0 to cuda:{torch.cuda.device_count() - 1}.")
     return torch.device("cuda", index)

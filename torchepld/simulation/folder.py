@@ -4,8 +4,9 @@ import contextlib
 import fcntl
 import os
 import shutil
+import threading
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -15,44 +16,84 @@ from ..formats.runfile import RunFile
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-MARKER = ".torchepld"  # marks the folder as ours, and carries the lock
+MARKER = ".torchepld"  # marks the folder as ours, carries the lock, and holds the stamp of the model
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 PARTIAL = ".partial"
+# A process's own lock does not keep it out, and closing any handle of the file drops it. So the marker is opened once.
+_markers: dict[Path, BinaryIO] = {}
+_claiming = threading.Lock()
 
 
 @contextlib.contextmanager
 def claim(path: Path) -> Iterator[Path]:
-    """Hold the folder. The lock is the operating system's, so it dies with the process."""
+    """Hold the folder. The lock is POSIX's, which dies with the process and, unlike flock, spans nodes on GPFS."""
+    place = path.resolve()
+    with _claiming:
+        if place in _markers:
+            raise _busy(path)
+        marker = _markers[place] = _open_marker(path)
     try:
-        path.mkdir(parents=True, exist_ok=True)
-        names = {entry.name for entry in path.iterdir()}
-        if names and MARKER not in names and not _holds_our_checkpoint(path):
-            raise InputError(
-                "--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder."
-            )
-        marker = (path / MARKER).open("ab")
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError("--out", f"{path} cannot be a run folder: {error.strerror}. Choose another.") from None
-    except OSError as error:
-        raise _write_error(path, error) from None
-    with marker:
         try:
-            fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.lockf(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
-            raise InputError(
-                "--out", f"another process is using {path}. Wait for it, or choose another folder."
-            ) from None
+            raise _busy(path) from None
         except OSError as error:
             warn(f"{path} cannot be locked ({error.strerror}). Make sure that only one run uses it.")
         for leftover in path.glob(f".*{PARTIAL}"):
             leftover.unlink(missing_ok=True)
         yield path
+    finally:
+        marker.close()
+        del _markers[place]
+
+
+def _busy(path: Path) -> InputError:
+    return InputError("--out", f"another process is using {path}. Wait for it, or choose another folder.")
+
+
+def require_ours(path: Path) -> None:
+    names = {entry.name for entry in path.iterdir()} if path.is_dir() else set()
+    if names and MARKER not in names and not _holds_our_checkpoint(path):
+        raise InputError("--out", f"{path} holds other files, such as {min(names)!r}. Choose a new or empty folder.")
+
+
+def _open_marker(path: Path) -> BinaryIO:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        require_ours(path)
+        return (path / MARKER).open("a+b", buffering=0)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError("--out", f"{path} cannot be a run folder: {error.strerror}. Choose another.") from None
+    except OSError as error:
+        raise _write_error(path, error) from None
+
+
+def read_stamp(path: Path) -> str:
+    """Of a claimed folder: which model its files belong to, or "" if that is not known."""
+    return os.pread(_markers[path.resolve()].fileno(), 64, 0).decode(errors="replace")
+
+
+def write_stamp(path: Path, stamp: str) -> None:
+    marker = _markers[path.resolve()]
+    try:
+        marker.truncate(0)
+        marker.write(stamp.encode())
+    except OSError as error:
+        raise _write_error(path, error) from None
+
+
+def remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise _write_error(path, error) from None
 
 
 def _holds_our_checkpoint(path: Path) -> bool:
     """A copy of a run folder may have lost its hidden marker."""
     with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path / CHECKPOINTS[0]) as archive:
-        return {"header.npy", "state.values.npy"} <= set(archive.namelist())
+        return "header.npy" in archive.namelist() and b'"facts"' in archive.read("header.npy")
     return False
 
 

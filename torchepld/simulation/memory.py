@@ -1,6 +1,7 @@
 """How much memory a run needs, estimated before anything large is allocated."""
 
 import contextlib
+import math
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,13 @@ from ..measure.thermodynamics import BLOCKS
 from ..protocol import Record
 
 LEAST_PER_SITE, LEAST_PER_MEMBER = 300, 7 * 8 * BLOCKS  # bytes that the smallest model takes
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+CGROUP_2_FILES = "memory.max", "memory.current", ""
+
+
+def lower_bound(sites: int, members: int) -> dict[str, float]:
+    """Bytes that any model takes, which can be refused before the model is lowered."""
+    return {"lattice.size": members * sites * LEAST_PER_SITE, "run.ensembles": members * LEAST_PER_MEMBER}
 
 
 def estimate(job: Job, record: Record, columns: int, fused: bool) -> dict[str, float]:
@@ -38,14 +45,35 @@ def estimate(job: Job, record: Record, columns: int, fused: bool) -> dict[str, f
     }
 
 
-def capacity(device: torch.device) -> float:
+def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
+    """Bytes left under the tightest limit of the process's control group and those above it, as Slurm nests them."""
+    room = math.inf
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, files = (root / "memory", CGROUP_1_FILES) if controllers else (root, CGROUP_2_FILES)
+        own = Path(group.lstrip("/"))
+        for level in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+                room = min(room, _room_in(mount / level, *files))
+    return room
+
+
+def _room_in(group: Path, limit_file: str, usage_file: str, cache_prefix: str) -> float:
+    limit, used = int((group / limit_file).read_text()), 0
+    with contextlib.suppress(OSError, ValueError):
+        counters = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        cache = sum(int(counters.get(f"{cache_prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+        used = int((group / usage_file).read_text()) - cache  # the system gives cached files up on demand
+    return limit - used
+
+
+def free_bytes(device: torch.device) -> float:
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
-    limits = [psutil.virtual_memory().total]
-    for path in CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        unused_cache = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + unused_cache
+    return max(0, min(psutil.virtual_memory().available, cgroup_room()))
 
 
 def readable(size: float) -> str:
@@ -53,10 +81,17 @@ def readable(size: float) -> str:
     return f"{size / 1000**unit:.3g} {' kMGTP'[unit]}B"
 
 
-def require(needs: dict[str, float], device: torch.device) -> None:
-    if (total := sum(needs.values())) > capacity(device):
+def require(needs: dict[str, float], device: torch.device, sharers: int = 1) -> None:
+    """Refuse `needs`, by the key of the largest, unless `sharers` ranks with such needs fit on the device."""
+    total, free = sharers * sum(needs.values()), free_bytes(device)
+    if total > free:
+        who = (
+            "the run needs"
+            if sharers == 1
+            else f"the {sharers} ranks on this {'GPU' if device.type == 'cuda' else 'node'} need"
+        )
         raise InputError(
             max(needs, key=needs.__getitem__),
-            f"the run needs at least {readable(total)} of memory, and {device} has {readable(capacity(device))}. "
-            "Make it smaller, lower run.ensembles or the sweep, or share the members over more ranks.",
+            f"{who} at least {readable(total)} of memory, and {device} has {readable(free)} free. "
+            "Make it smaller, lower run.ensembles or the sweep, or share the members over more nodes or GPUs.",
         )

@@ -17,24 +17,30 @@ from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError, RunError, Stopped, warn
 from ..formats.runfile import RunFile, read_run_file
+from ..launch import local_rank
 from ..measure.observables import Observables
 from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
 from ..protocol import Initial, Record, Run, Spectrum
 from ..sampling.initial import Start
-from ..signals import on_stop_signal
 from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
 from .advice import review
-from .checkpoint import Checkpoint, Store
+from .checkpoint import Checkpoint
 from .description import Description, describe
-from .folder import claim, write_run_file
-from .ranks import Ranks, local_rank
+from .inference import outside_inference_mode
+from .ranks import Ranks
 from .recording import header, make_recorders
-from .results import Results, write_results
-from .settings import describe_settings, digest, require_same
+from .results import Results
+from .settings import digest, model_settings, protocol_settings
+from .shares import join_on_rank_0
 from .stepper import Stepper, progress_bar
+from .storage import Storage
+from .tempering import Tempering, require_equilibrium, swap_doubts
+from .watch import Watch, watching
+
+SHOWN_DOUBTS = 5
 
 
 class Simulation:
@@ -45,6 +51,7 @@ class Simulation:
     `state` is this rank's share.
     """
 
+    @outside_inference_mode
     def __init__(
         self,
         model: Model,
@@ -62,12 +69,13 @@ class Simulation:
         self._run, initial, record = run or Run(), initial or Initial(), record or Record()
         self._sections = {"run": self._run, "initial": initial, "record": record, "spectrum": spectrum}
         self._run_file: RunFile | None = None
-        place = choose_device(device, local_rank() if distributed else 0)
+        place = choose_device(device, local_rank() if distributed else None)
         self._ranks = Ranks(distributed, place)
         total = Sweep(model.parameters, self._run.ensembles).members
-        least = {"lattice.size": model.lattice.sites * memory.LEAST_PER_SITE, "run.ensembles": memory.LEAST_PER_MEMBER}
-        memory.require({key: size * -(-total // self._ranks.count) for key, size in least.items()}, place)
+        self._require_memory(memory.lower_bound(model.lattice.sites, self._ranks.share(total, 0).stop), place)
         self._system = system = lower(model, self._run.ensembles)
+        if self._run.tempering is not None:
+            require_equilibrium(system, self._run, spectrum)
         share = self._ranks.share(total)
         self._idle = share.start == share.stop
         members = system.sweep.select([0] if self._idle else np.arange(share.start, share.stop))
@@ -76,25 +84,31 @@ class Simulation:
         self._observables = Observables(Hamiltonian(system, members, place), record)
         fused = backend != "torch" and system.is_local and not system.extra
         self._memory = memory.estimate(self._job, record, len(self._observables.detailed), fused)
-        memory.require(self._memory, place)
+        self._require_memory(self._memory, place)
         self._recorders = make_recorders(self._job, self._observables, record)
         if spectrum:
             self._recorders["spectrum"] = waves = SpectrumRecorder(
                 system, self._run, spectrum, len(members.index), place
             )
             self._memory["spectrum.q"] = waves.memory()
-            memory.require(self._memory, place)
+            self._require_memory(self._memory, place)
         review(system, self._run, initial)
         engine, self._why_slow = choose_engine(self._job, backend)
-        for rank, why in enumerate(self._ranks.gather(self._why_slow)):
+        for rank, why in enumerate(self._ranks.all_gather(self._why_slow)):
             if why and why != self._why_slow:
                 warn(f"Rank {rank} uses the much slower torch engine: {why}.")
-        self._stepper = Stepper(engine, self._ranks, self._idle)
+        self._tempering = None if self._run.tempering is None else Tempering(self._job, self._ranks)
+        self._stepper = Stepper(engine, self._ranks, self._idle, self._tempering)
         self._started, self._recorded_step = False, -1
         self._shown: tuple[Tensor, int] | None = None  # the state last handed out, and its version
         self._assigned: Any = None  # the digest of a state that the user set
 
+    def _require_memory(self, needs: dict[str, float], device: torch.device) -> None:
+        ranks = self._ranks
+        ranks.on_every_rank(lambda: memory.require(needs, device, ranks.on_this_device))
+
     @classmethod
+    @outside_inference_mode
     def from_file(cls, file: str | Path, overrides: Mapping[str, Any] | None = None, **options: Any) -> "Simulation":
         """From a run file or a preset's name. `overrides` are as for --set, and `options` as for the constructor."""
         found = read_run_file(file, overrides)
@@ -116,6 +130,7 @@ class Simulation:
         return self.step * self._run.dt
 
     @property
+    @outside_inference_mode
     def state(self) -> Tensor:
         """(ensembles, sites, params), with params = Re c (N), Im c (N), Re a (M), Im a (M). It may be set or edited."""
         self._make_ready()
@@ -125,6 +140,7 @@ class Simulation:
         return self._shown[0][:0] if self._idle else self._shown[0]
 
     @state.setter
+    @outside_inference_mode
     def state(self, value: Tensor) -> None:
         job, params = self._job, self._system.params
         shape, value = (*job.shape[:2], params), torch.as_tensor(value).to(job.device, job.dtype)
@@ -133,7 +149,7 @@ class Simulation:
         norms = value[..., : 2 * self._system.levels].norm(dim=-1)
         if not (value.isfinite().all() and ((norms - 1).abs() < 1e-4).all()):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
-        self._shown, self._assigned, state = None, digest(value), value.expand(shape)
+        self._shown, self._assigned, state = None, digest(value), value.expand(shape).clone()
         if job.shape[2] > params:
             self._make_ready()
             state = torch.cat([state, self._stepper.engine.read()[..., params:]], -1)
@@ -145,21 +161,30 @@ class Simulation:
         if not self._started:
             self._stepper.load(self._start.state(self._job.members, self._run.seed, self._job.device), 0)
             self._started = True
-        elif self._shown and self._shown[0]._version != self._shown[1]:
-            self.state = self._shown[0]
+        elif self._shown and self._was_edited(*self._shown):
+            self.state = shown = self._shown[0]
+            self._shown = shown, shown._version  # its holder may edit it again
 
+    def _was_edited(self, shown: Tensor, version: int) -> bool:
+        """An edit through numpy leaves the version as it is, and one that only adds a gradient leaves the numbers."""
+        if shown._version != version:
+            return True
+        held = self._stepper.engine.read().detach()[..., : self._system.params]
+        return not (torch.equal(shown, held) or torch.allclose(shown.detach(), held, 0, 0, equal_nan=True))
+
+    @outside_inference_mode
     def advance(self, steps: int) -> None:
         """Take `steps` steps, and record nothing."""
         last = self.step + inputs.whole(steps, "steps")
         self._make_ready()
         self._shown = None
-        reasons: list[str] = []
-        with on_stop_signal(reasons.append):  # so that Ctrl-C never parts the state from its step
+        with watching(self._ranks) as watch:  # so that Ctrl-C never parts the state from its step
             while self.step < last:
                 self._stepper.chunk(last)
-                if not self._ranks.least(not reasons)[0]:
-                    raise Stopped(f"Stopped by {reasons[0] if reasons else 'another rank'} at step {self.step}.")
+                if watch.poll().stop:
+                    raise Stopped(f"Stopped by {watch.reason} at step {self.step}.")
 
+    @outside_inference_mode
     def energy(self, electronic: bool = False) -> Tensor:
         """(ensembles,): H per site, or only its bonds and on-site terms."""
         hamiltonian, y = self._observables.hamiltonian, self.state.permute(2, 0, 1).double()
@@ -168,15 +193,18 @@ class Simulation:
             return hamiltonian.electronic(hamiltonian.moments(hamiltonian.split(y)[0]), values) / sites
         return hamiltonian.total(y, values, self.time) / sites
 
+    @outside_inference_mode
     def fields(self) -> Tensor:
         """(ensembles, sites, N, N): the traceless h = sum_x (dH/dO^x) O^x of i dc/dt = h c, without any ExtraEnergy."""
         hamiltonian = self._observables.hamiltonian
         return hamiltonian.fields(self.state.permute(2, 0, 1).double(), hamiltonian.values(self.time))
 
+    @outside_inference_mode
     def describe(self) -> Description:
         """What `torchepld show` prints. It times a few steps of a random state, and leaves this one as it is."""
         return describe(self.model, self._job, type(self._stepper.engine), self.engine, sum(self._memory.values()))
 
+    @outside_inference_mode
     def run(self, out: str | Path | None = None, *, max_time: float | None = None, progress: bool = False) -> Results:
         """The whole protocol. With a folder `out` it writes checkpoints and results there, and resumes what it finds.
 
@@ -184,91 +212,94 @@ class Simulation:
         With several ranks, rank 0 gets the results of all members and the others those of their share.
         """
         deadline = time.monotonic() + (np.inf if max_time is None else inputs.number(max_time, "--max-time"))
-        store = None if out is None else Store(Path(out))
+        progress = progress and self._ranks.leads
         with contextlib.ExitStack() as stack:
-            if store:
-                self._ranks.lead(lambda: stack.enter_context(claim(store.folder)))
-            resumed = bool(store and self._resume(store))
-            if self.step > self._run.last_step:
-                least = self.step - self._run.thermalize
-                raise InputError("run.steps", f"the run is already at step {self.step}. Give at least {least}.")
-            if store and (run_file := self._run_file):
-                self._ranks.lead(lambda: write_run_file(store.folder, run_file))
+            storage = None if out is None else stack.enter_context(self._storage(Path(out)))
+            stored = storage.resume(progress) if storage else None
+            step = stored.step if stored else self.step
+            if step > self._run.last_step:
+                fewest = step - self._run.thermalize
+                raise InputError("run.steps", f"the run is already at step {step}. Give at least {fewest}.")
+            if resumed := stored is not None:
+                self._restore(stored)
+            del stored
+            if storage:
+                storage.note_input(self._run_file, self._start.initial)
             self._make_ready()
             self._shown = None
-            reasons: list[str] = []
-            with on_stop_signal(reasons.append):
-                checkpoint = self._proceed(store, resumed, reasons, deadline, progress)
-            results = Results(checkpoint)
-            if store:
-                self._ranks.lead(lambda: write_results(results, store.folder))
-        doubts = results.doubts if self._ranks.leads else []
-        for doubt in doubts[:5] + [f"Results.doubts lists {len(doubts) - 5} more such doubts."] * (len(doubts) > 5):
-            warn(doubt)
+            with watching(self._ranks, deadline, self._run.checkpoint_seconds) as watch:
+                own = self._proceed(storage, resumed, watch, progress)
+            own = own.select(slice(0, 0)) if self._idle else own
+            results = storage.finish(own) if storage else Results(join_on_rank_0(own, self._ranks))
+        if self._ranks.leads:
+            _warn_of_doubts(results)
         return results
 
-    def _proceed(
-        self, store: Store | None, resumed: bool, reasons: list[str], deadline: float, progress: bool
-    ) -> Checkpoint:
+    def _storage(self, folder: Path) -> Storage:
+        if self._started:
+            self._make_ready()  # an edit of the state is a setting too
+        settings = model_settings(self.model) | protocol_settings(self._sections)
+        settings["--dtype"] = str(self._job.dtype).removeprefix("torch.")
+        if self._assigned:
+            settings["state"] = self._assigned
+        return Storage(folder, self.model, self._job, self._ranks, settings)
+
+    def _proceed(self, storage: Storage | None, resumed: bool, watch: Watch, progress: bool) -> Checkpoint:
         """Step and record to the end, with checkpoints on the way, or until there is a reason to stop."""
         stepper, last, recorders = self._stepper, self._run.last_step, list(self._recorders.values())
         if self._recorded_step < self.step:
             stepper.record_now(recorders)
-        if store and not resumed and self.step < last:
-            self._save(store)
-        saved = time.monotonic()
-        deadline = max(deadline, saved + 0.5)  # however slow the start was, every attempt gets somewhere
-        with progress_bar(self.step, last, progress and self._ranks.leads) as bar:
+        if storage and not resumed and self.step < last:
+            storage.save(self._checkpoint())
+        watch.begin()
+        with progress_bar(self.step, last, progress) as bar:
             while self.step < last:
                 try:
                     stepper.chunk(last, recorders)
                 except RunError as error:
-                    raise RunError(f"{error} The last good checkpoint is kept." if store else str(error)) from None
-                self._recorded_step, now = self.step, time.monotonic()
+                    raise RunError(f"{error} The last good checkpoint is kept." if storage else str(error)) from None
+                self._recorded_step = self.step
+                if storage:
+                    storage.history.extend(self.step)
                 bar.update(self.step - bar.n)
-                reasons += ["the time limit"] * (now >= deadline)
-                go_on, fresh = self._ranks.least(not reasons, now - saved < self._run.checkpoint_seconds)
-                if store and self.step < last and not (go_on and fresh):
-                    self._save(store)
-                    saved = time.monotonic()
-                if not go_on and self.step < last:
-                    why = reasons[0] if reasons else "another rank"
-                    raise Stopped(f"Stopped by {why} at step {self.step} of {last}. Run the same again to go on.")
+                stop, save = watch.poll()
+                if storage and self.step < last and (stop or save):
+                    storage.save(self._checkpoint(), tables=True)
+                    watch.saved()
+                if stop and self.step < last:
+                    raise Stopped(
+                        f"Stopped by {watch.reason} at step {self.step} of {last}. Run the same again to go on."
+                    )
         self._recorded_step = self.step
-        return self._save(store)
+        return storage.save(self._checkpoint()) if storage else self._checkpoint()
 
-    def _settings(self) -> dict[str, Any]:
-        settings = describe_settings(self.model, self._system, self._sections)
-        settings["--dtype"] = str(self._job.dtype).removeprefix("torch.")
-        return settings | ({"state": self._assigned} if self._assigned else {})
-
-    def _save(self, store: Store | None) -> Checkpoint:
+    def _checkpoint(self) -> Checkpoint:
+        """Of this rank's members."""
         self._stepper.examine()
-        about = {"settings": self._settings() if store else {}, "note": self._start.note}
+        job = self._job
         parts = {"state": Stored({"values": self._stepper.engine.read().detach().cpu().numpy()})}
         parts |= {name: recorder.save() for name, recorder in self._recorders.items()}
-        own = Checkpoint(header(self._job, self.step) | about, parts)
-        shares = self._ranks.gather(own)[: self._system.sweep.members]  # the ranks beyond are idle
-        checkpoint = Checkpoint.join(shares) if shares else own
-        if store:
-            self._ranks.lead(lambda: store.write(checkpoint))
-        return checkpoint
+        if self._tempering:
+            parts["tempering"] = self._tempering.save()
+        rows = {"first_member": int(job.members.index[0]), "members": job.system.sweep.members, "sites": job.shape[1]}
+        return Checkpoint(header(job, self.step) | rows | {"settings": {}, "note": self._start.note}, parts)
 
-    def _resume(self, store: Store) -> bool:
-        ranks, total = self._ranks, self._system.sweep.members
-
-        def shares() -> list[Checkpoint | None]:
-            if not (stored := store.read()):
-                return [None] * ranks.count
-            require_same(stored.header["settings"], self._settings(), store.folder)
-            return [stored.select(ranks.share(total, rank if rank < total else 0)) for rank in range(ranks.count)]
-
-        if not (checkpoint := ranks.deal(shares)):
-            return False
-        checkpoint = checkpoint.select(slice(self._job.shape[0]))  # an idle rank holds one member
+    def _restore(self, checkpoint: Checkpoint) -> None:
         self._stepper.load(torch.from_numpy(checkpoint.parts["state"].arrays["values"]), checkpoint.step)
         self._started, self._shown, self._recorded_step = True, None, checkpoint.step
         self._start.note = checkpoint.header["note"]
         for name, recorder in self._recorders.items():
             recorder.restore(checkpoint.parts[name])
-        return True
+        if self._tempering:
+            self._tempering.restore(checkpoint.parts["tempering"])
+
+
+def _warn_of_doubts(results: Results) -> None:
+    doubts = results.doubts
+    for doubt in doubts[:SHOWN_DOUBTS]:
+        warn(doubt)
+    if len(doubts) > SHOWN_DOUBTS:
+        warn(f"Results.doubts lists {len(doubts) - SHOWN_DOUBTS} more such doubts.")
+    if "tempering" in results._parts:
+        for doubt in swap_doubts(results._parts["tempering"], results._header):
+            warn(doubt)

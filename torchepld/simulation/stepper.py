@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from ..errors import RunError
 from ..measure.recorders import Recorder
 from .advice import safe_dt
 from .ranks import Ranks
+from .tempering import Tempering
 
 CHUNK_SECONDS, MOST_STEPS = 0.3, 2**20
 FRAME_NUMBERS = 2**21  # states are handed to the recorders this many numbers at a time
@@ -21,28 +23,29 @@ LARGE_STATE, CHECK_EVERY = 2**22, 64  # a larger state is examined only every so
 SOUND = 2**62
 
 
-def progress_bar(step: int, last: int, shown: bool) -> tqdm:
+def progress_bar(step: int, last: int, shown: bool, task: str = "", unit: str = "step") -> tqdm:
     """With the time left. In a log file it writes a line a minute."""
     interval = 0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 60
-    options = {"mininterval": interval, "maxinterval": 2 * interval, "unit": "step", "unit_scale": True}
-    return tqdm(total=last, initial=step, disable=not shown, **options)
+    options = {"mininterval": interval, "maxinterval": 2 * interval, "unit": unit, "unit_scale": True}
+    return tqdm(total=last, initial=step, desc=task, disable=not shown, **options)
 
 
 class Stepper:
     """`step` counts the steps taken. An idle rank, which has no members, only keeps the others company."""
 
-    def __init__(self, engine: Engine, ranks: Ranks, idle: bool) -> None:
-        self.engine, self.ranks, self.idle = engine, ranks, idle
+    def __init__(self, engine: Engine, ranks: Ranks, idle: bool, tempering: Tempering | None = None) -> None:
+        self.engine, self.ranks, self.idle, self.tempering = engine, ranks, idle, tempering
         job = engine.job
         numbers = ranks.share(job.system.sweep.members, 0).stop * job.shape[1] * job.shape[2]
         self.most_frames, self.large = max(1, FRAME_NUMBERS // numbers), numbers > LARGE_STATE
+        self.replays = not (self.large or tempering)  # one rank cannot replay swaps alone
         self.step, self.pace, self.checked = 0, 1, 0
         self._sound: Tensor | None = None
 
     def load(self, state: Tensor, step: int) -> None:
         self.engine.load(state)
         self.step = self.checked = step
-        self._sound = None if self.large else state.detach().clone()
+        self._sound = state.detach().clone() if self.replays else None
 
     def record_now(self, recorders: Iterable[Recorder]) -> None:
         if due := [recorder for recorder in recorders if len(recorder.due(self.step, self.step))]:
@@ -53,34 +56,39 @@ class Stepper:
     def chunk(self, last: int, recorders: Iterable[Recorder] = ()) -> None:
         """Take some steps towards `last`, the same number on every rank."""
         began, end = time.perf_counter(), min(last, self.step + self.pace)
-        due = {recorder: recorder.due(self.step + 1, end) for recorder in recorders}
-        stops = np.unique(np.concatenate([np.zeros(0, np.int64), *due.values()]))
-        if len(stops) > self.most_frames:
-            stops = stops[: self.most_frames]
-            end = int(stops[-1])
         count = end - self.step
-        if not self.idle:
-            frames = self.engine.advance(self.step, count, stops.tolist())
-            for recorder, steps in due.items():
-                if len(steps := steps[steps <= end]):
-                    recorder.take(steps, frames if len(steps) == len(stops) else frames[np.searchsorted(stops, steps)])
-            del frames
+        while self.step < end and not self.idle:
+            self._advance_towards(end, recorders)
         self.step = end
         examine = not self.large or end == last or end - self.checked >= CHECK_EVERY
         failed = self._first_bad_step() if examine else SOUND
         wanted = count * CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
         pace = MOST_STEPS if self.idle else int(np.clip(wanted, 1, min(8 * max(count, self.pace), MOST_STEPS)))
-        self.pace, failed = self.ranks.least(pace, failed)
+        self.pace, failed = self.ranks.minimum(pace, failed)
         self._raise_if(failed)
+
+    def _advance_towards(self, end: int, recorders: Iterable[Recorder]) -> None:
+        """As far as one batch of frames reaches. Ranks may record at different steps."""
+        due = {recorder: recorder.due(self.step + 1, end) for recorder in recorders}
+        stops = np.unique(np.concatenate([np.zeros(0, np.int64), *due.values()]))
+        if len(stops) > self.most_frames:
+            stops = stops[: self.most_frames]
+            end = int(stops[-1])
+        advance = partial(self.tempering.advance, self.engine) if self.tempering else self.engine.advance
+        frames = advance(self.step, end - self.step, stops.tolist())
+        for recorder, steps in due.items():
+            if len(steps := steps[steps <= end]):
+                recorder.take(steps, frames if len(steps) == len(stops) else frames[np.searchsorted(stops, steps)])
+        self.step = end
 
     def examine(self) -> None:
         """Make sure that the present state is finite, before it is stored."""
-        self._raise_if(*self.ranks.least(self._first_bad_step() if self.checked < self.step else SOUND))
+        self._raise_if(*self.ranks.minimum(self._first_bad_step() if self.checked < self.step else SOUND))
 
     def _first_bad_step(self) -> int:
         state = self.engine.read().detach()
         if _is_finite(state):
-            self.checked, self._sound = self.step, None if self.large else state
+            self.checked, self._sound = self.step, state if self.replays else None
             return SOUND
         good, bad = self.checked, self.step
         while self._sound is not None and bad - good > 1:
@@ -100,7 +108,7 @@ class Stepper:
             advice = f"Lower run.dt from {job.run.dt:g}; about {safe:g} should do."
             if job.run.chart == "angles":
                 advice += ' The angles are also singular where an amplitude vanishes; chart = "amplitudes" is not.'
-            raise RunError(f"The state became non-finite {'by' if self.large else 'at'} step {failed}. {advice}")
+            raise RunError(f"The state became non-finite {'at' if self.replays else 'by'} step {failed}. {advice}")
 
 
 def _is_finite(state: Tensor) -> bool:

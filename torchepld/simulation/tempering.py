@@ -1,0 +1,190 @@
+"""Replica exchange between neighbours on one sweep axis (Sugita and Okamoto's Hamiltonian exchange).
+
+Members a and b swap their states x with the probability min(1, exp(-d_a - d_b)), where
+
+    d_a = [H_a(x_b) - H_a(x_a)] / T_a
+
+keeps the product of their Boltzmann weights. Even and odd pairs take turns, one sample each.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..algebra.noise import WORD, Noise, Stream, philox
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.system import System
+from ..engines.base import Engine, Job
+from ..errors import InputError, suggest
+from ..measure.recorders import Stored, regular_steps
+from ..protocol import Run, Spectrum
+from .ranks import Ranks
+
+KEY = "run.tempering"
+DRAWS_AT_ONCE = 2**16
+RARE, ENOUGH_ATTEMPTS = 0.02, 200  # a lower rate of swaps cuts the axis in two
+
+
+def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> None:
+    sweep, name = system.sweep, str(run.tempering)
+    if name not in sweep.values:
+        advice = suggest(name, sweep.columns) if sweep.columns else "List its values under [parameters]."
+        raise InputError(KEY, f"there is no parameter {name!r}. {advice}")
+    if np.ndim(sweep.values[name]) == 0 or len(sweep.values[name]) < 2:
+        raise InputError(KEY, f"{name} has one value, so there are no neighbours. List two or more under [parameters].")
+    if timed := system.timed_keys():
+        raise InputError(KEY, f"{timed[0]} depends on time, so there is no equilibrium to keep. Make it constant.")
+    if system.noise != "classical":
+        raise InputError(KEY, 'swaps keep the classical Boltzmann weight, not bath.noise. Use noise = "classical".')
+    if spectrum:
+        raise InputError(KEY, "swaps break the trajectories that [spectrum] follows. Remove one of the two.")
+    if any(isinstance(value, Tensor) and value.requires_grad for value in sweep.values.values()):
+        raise InputError(KEY, "swaps cannot be differentiated. Detach the parameters.")
+    temperature = system.temperature.initial(sweep.select())
+    if not (temperature > 0).all():
+        raise InputError(KEY, "bath.temperature is 0, where there is no Boltzmann weight. Keep every value above 0.")
+    if not (temperature == temperature[:, :1]).all():
+        raise InputError(KEY, "bath.temperature differs between sites, so there is no equilibrium. Make it uniform.")
+
+
+class Pairing:
+    """The even or the odd pairs, as one rank sees them. A member without a partner is its own."""
+
+    def __init__(self, job: Job, ranks: Ranks, stride: int, length: int, parity: int) -> None:
+        own, sweep = job.members.index, job.system.sweep
+        place = own // stride % length
+        direction = np.where(place % 2 == parity, 1, -1)
+        direction[(place + direction < 0) | (place + direction >= length)] = 0
+        partner = own + direction * stride
+        self.ranks, self.device = ranks, job.device
+        self.paired, self.lower = direction != 0, direction > 0  # (members,)
+        self.local = torch.tensor(np.clip(partner - own[0], 0, len(own) - 1), device=job.device)
+        starts = [ranks.share(sweep.members, rank).start for rank in range(min(ranks.count, sweep.members))]
+        holder = np.searchsorted(starts, partner, "right") - 1
+        # Between two ranks all partners lie one stride apart, so both list their pairs in the same order.
+        self.remote = {
+            rank: np.flatnonzero(holder == rank) for rank in np.unique(holder).tolist() if rank != ranks.rank
+        }
+        first = sweep.select(np.minimum(own, partner))
+        noise = Noise(job.run.seed, first.points, first.replicas, 1, torch.device("cpu"))
+        self.identities = torch.tensor(noise.identities(), device="cpu")
+
+    def of_partners(self, values: Tensor) -> Tensor:
+        """From each member's (members, ...) values to its partner's."""
+        found = values[self.local.to(values.device)]
+        if self.remote:
+            received = self.ranks.exchange({rank: values[rows] for rank, rows in self.remote.items()})
+            for rank, rows in self.remote.items():
+                found[rows] = received[rank]
+        return found
+
+    def thresholds(self, steps: np.ndarray) -> np.ndarray:
+        """(steps, members): -log of a uniform number that both partners draw, from the seed, the step and the pair."""
+        key0, key1, replica = self.identities
+        time = torch.tensor(steps, device="cpu").view(-1, 1)
+        label = (time >> 32) << 24 | int(Stream.TEMPERING) << 16
+        high, low, *_ = philox([torch.zeros_like(replica), replica, time & WORD, label], [key0, key1])
+        return -np.log((((high << 20) | (low >> 12)).numpy() + 0.5) * 2.0**-52)
+
+
+class Tempering:
+    """Advances an engine with swaps, and counts them. A sample sees the states after its swaps."""
+
+    def __init__(self, job: Job, ranks: Ranks) -> None:
+        self.job, sweep = job, job.system.sweep
+        axis = list(sweep.columns).index(str(job.run.tempering))
+        self.point_stride, length = int(np.prod(sweep.shape[axis + 1 :])), sweep.shape[axis]
+        self.pairings = [Pairing(job, ranks, self.point_stride * sweep.ensembles, length, parity) for parity in (0, 1)]
+        self.hamiltonian = Hamiltonian(job.system, job.members, job.device)
+        self.values = self.hamiltonian.values(0.0)
+        self.temperature = job.system.temperature.initial(job.members)[:, 0].detach().numpy()
+        # With the next member along the axis, after thermalisation: (members, 2) attempts and swaps
+        self.counts = np.zeros((job.shape[0], 2), np.int64)
+
+    def advance(self, engine: Engine, step: int, count: int, stops: Sequence[int]) -> Tensor:
+        """As `Engine.advance`."""
+        job, last = self.job, step + count
+        every, params = job.run.sample_every, job.system.params
+        swaps = regular_steps(job.run.thermalize % every, every, step + 1, last)
+        wanted, batch = np.array(stops, np.int64), max(1, DRAWS_AT_ONCE // job.shape[0])
+        frames = torch.empty(len(wanted), *job.shape[:2], params, device=job.device, dtype=job.dtype)
+
+        def go_to(end: int) -> int:
+            """Returns how many frames lie up to `end`."""
+            nonlocal step
+            first, after = np.searchsorted(wanted, [step, end], "right")
+            frames[first:after] = engine.advance(step, end - step, wanted[first:after].tolist())
+            step = end
+            return int(after)
+
+        for number, end in enumerate(swaps.tolist()):
+            if number % batch == 0:
+                thresholds = [pairing.thresholds(swaps[number : number + batch]) for pairing in self.pairings]
+            taken, parity = go_to(end), end // every % 2
+            state = self._swap(engine, self.pairings[parity], thresholds[parity][number % batch], end)
+            if taken and wanted[taken - 1] == end:
+                frames[taken - 1] = state[..., :params]
+        if step < last:
+            go_to(last)
+        return frames
+
+    def _swap(self, engine: Engine, pairing: Pairing, thresholds: np.ndarray, step: int) -> Tensor:
+        state = engine.read().detach()
+        if not pairing.paired.any():
+            return state
+        own = state[..., : self.job.system.params]
+        offered = pairing.of_partners(own)
+        before, after = self._energies(torch.stack([own, offered]), step * self.job.run.dt)
+        with np.errstate(invalid="ignore", over="ignore"):  # a state that has blown up is never swapped
+            cost = (after - before) / self.temperature
+            accepted = pairing.paired & (cost + pairing.of_partners(torch.from_numpy(cost)).numpy() < thresholds)
+        if step > self.job.run.thermalize:
+            self.counts[:, 0] += pairing.lower
+            self.counts[:, 1] += pairing.lower & accepted
+        if accepted.any():
+            own.copy_(torch.where(torch.from_numpy(accepted).to(own.device).view(-1, 1, 1), offered, own))
+            engine.load(state)
+        return state
+
+    @torch.no_grad()
+    def _energies(self, states: Tensor, time: float) -> np.ndarray:
+        """From (2, members, sites, params) to each member's own H of both, (2, members)."""
+        y, system = states.permute(3, 0, 1, 2).double(), self.job.system
+        if system.extra:  # the user's function takes one state of each member
+            return torch.stack([self.hamiltonian.total(one, self.values, time) for one in y.unbind(1)]).cpu().numpy()
+        return self.hamiltonian.total(y, self.values, time).cpu().numpy()
+
+    def save(self) -> Stored:
+        return Stored(
+            {"counts": self.counts.copy()}, {"parameter": self.job.run.tempering, "stride": self.point_stride}
+        )
+
+    def restore(self, stored: Stored) -> None:
+        self.counts = stored.arrays["counts"].copy()
+
+
+def swap_table(stored: Stored, header: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+    """`neighbour`, `attempts` and `swap_rate` of each pair that has been tried, and its first sweep point."""
+    counts, values = stored.arrays["counts"], np.array(header["swept"][stored.metadata["parameter"]])
+    point_of_row = (header["first_member"] + np.arange(len(counts))) // header["ensembles"]
+    attempts, swaps = (np.bincount(point_of_row, column).astype(np.int64) for column in counts.T)
+    points = np.flatnonzero(attempts)
+    columns = {"neighbour": values[points + stored.metadata["stride"]], "attempts": attempts[points]}
+    return pd.DataFrame(columns | {"swap_rate": swaps[points] / attempts[points]}), points
+
+
+def swap_doubts(stored: Stored, header: Mapping[str, Any]) -> list[str]:
+    table, points = swap_table(stored, header)
+    rare = table[(table["swap_rate"] < RARE) & (table["attempts"] >= ENOUGH_ATTEMPTS)]
+    if rare.empty:
+        return []
+    row, name = rare["swap_rate"].idxmin(), stored.metadata["parameter"]
+    value, rate = header["swept"][name][points[row]], table["swap_rate"][row]
+    return [
+        f"Only {100 * rate:.2g}% of the swaps between {name} = {value:g} and {table['neighbour'][row]:g} were "
+        "accepted, so tempering helps little there. Put more values between them."
+    ]
