@@ -1,97 +1,216 @@
 """What is measured on a state. Everything is per site, and summed in float64 in a fixed order."""
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..algebra.operators import DIPOLES
-from ..algebra.ordered import norm_first, sum_last
+from ..algebra.ordered import norm_first, sum_first, sum_last
+from ..crystal.cell import in_space
 from ..energy.hamiltonian import Hamiltonian, Moments, add_up
 from ..errors import InputError
 from ..protocol import Record
 from ..terms.site import groups, operator_list
+from .averages import COMPONENTS, POWERS
+from .topology import topological_charge, triangles
 from .wavevectors import Transform, allowed, named_operators, power, read_channels
 
-BASIC = ("energy", "total_energy", "magnetization")
-RESERVED = (
-    *BASIC,
-    "member",
-    "step",
-    "time",
-    "temperature",
-    "specific_heat",
-    "susceptibility",
-    "dE_dT",
-    "effective_samples",
-)
+# The tables' other columns. Those added since release 0.1 give way to a user's operator of the same name.
+RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "susceptibility", "dE_dT", "effective_samples")
+PROFILE_COLUMNS = ("position", "sites")
+CACHED_SITES = 2**16  # states are measured so many sites at a time
+
+
+class Frames:
+    """Some states, and what several quantities need of them, each computed once."""
+
+    def __init__(self, observables: "Observables", frames: Tensor, times: np.ndarray) -> None:
+        self.observables, self.hamiltonian, self.times = observables, observables.hamiltonian, times
+        # (params, frames, members, sites)
+        self.y = frames.permute(3, 0, 1, 2).to(torch.float64, memory_format=torch.contiguous_format)
+        self.values = self.hamiltonian.tables(times)
+        self.amplitudes, self.phonons = self.hamiltonian.split(self.y)
+
+    @cached_property
+    def dipoles(self) -> Tensor:
+        """(3, frames, members, sites)."""
+        return self.observables.groups["S"](self.amplitudes)
+
+
+class Quantities(NamedTuple):
+    """Columns that are measured together, as (names, frames, members), or for profiles (..., items) at `positions`."""
+
+    names: list[str]
+    measure: Callable[[Frames], Any]
+    positions: np.ndarray | None = None
 
 
 class Observables:
-    """`averaged` names what the thermodynamics takes; `detailed` what the series takes."""
+    """`averaged` names what the thermodynamics takes, `detailed` what the series takes, and `profiles` the profiles."""
 
     def __init__(self, hamiltonian: Hamiltonian, record: Record) -> None:
-        self.hamiltonian = hamiltonian
+        self.hamiltonian, self.place = hamiltonian, (hamiltonian.device, hamiltonian.dtype)
         self.system = system = hamiltonian.system
-        place = hamiltonian.device, hamiltonian.dtype
         found = {name: matrices for name, matrices in groups(system.site).items() if name in "SQ" and matrices.any()}
-        self.groups = {name: Moments(matrices, *place) for name, matrices in found.items()}
-        own: dict[str, np.ndarray] = {}
-        for name, operator in named_operators(record.operators or {}, "record.operators").items():
-            matrices = operator_list(system.site, operator, "record.operators", parameters=system.sweep.values)
-            own |= {name: matrices[0]} if len(matrices) == 1 else {f"{name}_{n}": m for n, m in enumerate(matrices)}
-        self.own_names, self.own = list(own), Moments(own.values(), *place) if own else None
-        self.transforms, self.factor_names = [], []
-        if record.q is not None:
-            q = allowed(system.lattice, record.q, "record.q")
-            channels = read_channels(system, record.channels, "record.channels")
-            self.transforms = [Transform(system, matrices, q, *place) for matrices in channels.values()]
-            self.factor_names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
-        spin = "S" in self.groups
-        norms = ["dipole_norm"] * spin + ["quadrupole_norm"] * ("Q" in self.groups)
-        norms += ["phonon_re_norm", "phonon_im_norm"] * bool(system.modes)
-        renamed = [x for x in DIPOLES if spin and x in own and not np.allclose(own[x], system.site.operators[x])]
-        for name in own:
-            if name in (*RESERVED, *norms, *self.factor_names, *renamed) or name.endswith("_err"):
-                raise InputError("record.operators", f"the name {name!r} is taken by another column. Choose another.")
-        basic, extras = list(BASIC[: 2 + spin]), self.own_names + self.factor_names
-        self.averaged = ["temperature", *basic, *extras]
-        self.detailed = list(dict.fromkeys([*basic, *(DIPOLES if spin else ()), *norms, *extras]))
+        self.groups = {name: Moments(matrices, *self.place) for name, matrices in found.items()}
+        self.quantities: list[Quantities] = []
+        self.profiles: list[Quantities] = []
+        self.averaged: list[str] = []
+        self.detailed: list[str] = []
+        self._add_standard_columns()
+        self._add_operators(record)
+        self._add_structure_factors(record)
+        if record.topological_charge:
+            self._add_topological_charge()
+        self._add_profiles(record)
+
+    def add(
+        self, names: list[str], measure: Callable[[Frames], Any], averaged: bool = True, detailed: bool = True
+    ) -> None:
+        """More columns. A name that starts with a dot is in no table."""
+        for name in names:
+            if name in self.averaged or name in self.detailed:
+                raise _taken("record.operators", name)
+            self.averaged += [name] * averaged
+            self.detailed += [name] * detailed
+        self.quantities.append(Quantities(names, measure))
+
+    def add_profiles(self, names: list[str], measure: Callable[[Frames], Any], positions: np.ndarray) -> None:
+        """More columns of the profiles, from values at `positions` (items, 3)."""
+        taken = [*PROFILE_COLUMNS, *(name for profile in self.profiles for name in profile.names)]
+        for name in names:
+            if name in taken or name.endswith("_err"):
+                raise _taken("record.profiles", name)
+            taken.append(name)
+        self.profiles.append(Quantities(names, measure, positions))
+
+    def _add_standard_columns(self) -> None:
+        self.add(["temperature"], self._temperature, detailed=False)
+        self.add(["energy", "total_energy"], self._energies)
+        if "S" in self.groups:
+            self.quantities.append(Quantities(["magnetization", *DIPOLES, *COMPONENTS, *POWERS], _magnetization))
+            self.averaged += ["magnetization", *COMPONENTS, *POWERS]
+            self.detailed += ["magnetization", *DIPOLES]
+            self.add(["dipole_norm"], lambda frames: [_mean(norm_first(frames.dipoles))], averaged=False)
+        if "Q" in self.groups:
+            self.add(["quadrupole_norm"], self._quadrupole_norm, averaged=False)
+        if self.system.modes:
+            self.add(["phonon_re_norm", "phonon_im_norm"], _phonon_norms, averaged=False)
+
+    def _operators(self, value: Any, key: str) -> tuple[list[str], list[np.ndarray]]:
+        """A group gives one name for each of its operators."""
+        names, matrices = [], []
+        for name, operator in named_operators(value or {}, key).items():
+            found = operator_list(self.system.site, operator, key, parameters=self.system.sweep.values)
+            names += [name] if len(found) == 1 else [f"{name}_{n}" for n in range(len(found))]
+            matrices += list(found)
+        return names, matrices
+
+    def _add_operators(self, record: Record) -> None:
+        names, matrices = self._operators(record.operators, "record.operators")
+        if not names:
+            return
+        for name, matrix in zip(names, matrices):
+            component = name in DIPOLES and name in self.detailed
+            if component and np.allclose(matrix, self.system.site.operators[name]):
+                self.averaged.append(name)  # the series has it already
+            elif name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err"):
+                raise _taken("record.operators", name)
+            else:
+                self.averaged.append(name)
+                self.detailed.append(name)
+        moments = Moments(matrices, *self.place)
+        self.quantities.append(Quantities(names, lambda frames: _mean(moments(frames.amplitudes))))
+
+    def _add_structure_factors(self, record: Record) -> None:
+        if record.q is None:
+            return
+        q = allowed(self.system.lattice, record.q, "record.q")
+        channels = read_channels(self.system, record.channels, "record.channels")
+        transforms = [Transform(self.system, matrices, q, *self.place) for matrices in channels.values()]
+        names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
+        self.add(names, lambda frames: [at_q for waves in transforms for at_q in power(waves(frames.y)).unbind(-1)])
+
+    def _add_topological_charge(self) -> None:
+        if "S" not in self.groups:
+            raise InputError("record.topological_charge", "it needs a spin. Give site.spin, or define Sx, Sy and Sz.")
+        corners = triangles(self.system.lattice)
+
+        def charge(frames: Frames) -> list[Tensor]:
+            return [torch.from_numpy(topological_charge(frames.dipoles.cpu().numpy(), corners)).to(frames.y.device)]
+
+        self.add(["topological_charge"], charge)
+
+    def _add_profiles(self, record: Record) -> None:
+        names, matrices = self._operators(record.profiles, "record.profiles")
+        if names:
+            moments = Moments(matrices, *self.place)
+            positions = in_space(self.system.lattice.positions())
+            self.add_profiles(names, lambda frames: moments(frames.amplitudes), positions)
+
+    def _temperature(self, frames: Frames) -> list[Tensor]:
+        return [_mean(frames.values[self.system.temperature]).expand(frames.y.shape[1:3])]
+
+    def _energies(self, frames: Frames) -> list[Tensor]:
+        hamiltonian, sites = self.hamiltonian, self.system.lattice.sites
+        moments = hamiltonian.moments(frames.amplitudes)
+        energy = hamiltonian.electronic(moments, frames.values)
+        phonons = add_up(hamiltonian.phonon_energies(frames.phonons, moments, frames.values), moments)
+        extra = sum(hamiltonian.extra_energies(frames.y[:, 0], float(frames.times[0])))
+        return [energy / sites, (energy + phonons + extra) / sites]
+
+    def _quadrupole_norm(self, frames: Frames) -> list[Tensor]:
+        return [_mean(norm_first(self.groups["Q"](frames.amplitudes)))]
 
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:
         """From (frames, members, sites, params) at `times` to (frames, members, names)."""
-        if len(frames) > 1 and (self.system.extra or not self.system.is_local):
-            # One at a time: the user's energy takes one time, and FFT libraries round by the shape of the batch.
-            return np.concatenate([self.measure(frames[n : n + 1], times[n : n + 1], names) for n in range(len(times))])
-        hamiltonian, sites = self.hamiltonian, self.system.lattice.sites
-        y, values = frames.permute(3, 0, 1, 2).double(), hamiltonian.tables(times)
-        amplitudes, phonons = hamiltonian.split(y)
-        moments = hamiltonian.moments(amplitudes)
-        energy = hamiltonian.electronic(moments, values)
-        lattice_part = add_up(hamiltonian.phonon_energies(phonons, moments, values), moments)
-        del moments
-        found = {"energy": energy / sites}
-        found["total_energy"] = (
-            energy + lattice_part + sum(hamiltonian.extra_energies(y[:, 0], float(times[0])))
-        ) / sites
-        found["temperature"] = _mean(values[self.system.temperature]).expand_as(energy)
-        if "S" in self.groups:
-            dipoles = self.groups["S"](amplitudes)
-            found |= zip(DIPOLES, mean := _mean(dipoles))
-            found["magnetization"] = norm_first(mean)
-            if "dipole_norm" in names:
-                found["dipole_norm"] = _mean(norm_first(dipoles))
-        if "quadrupole_norm" in names:
-            found["quadrupole_norm"] = _mean(norm_first(self.groups["Q"](amplitudes)))
-        if "phonon_re_norm" in names:
-            found["phonon_re_norm"], found["phonon_im_norm"] = (
-                _mean(norm_first(a)) for a in y[len(amplitudes) :].chunk(2)
-            )
-        if self.own:
-            found |= zip(self.own_names, _mean(self.own(amplitudes)))
-        found |= zip(self.factor_names, (at_q for waves in self.transforms for at_q in power(waves(y)).unbind(-1)))
-        return torch.stack([found[name] for name in names], -1).cpu().numpy()
+        pieces = []
+        for piece in self._pieces(frames, times):
+            found: dict[str, Tensor] = {}
+            for quantities in self.quantities:
+                if not set(quantities.names).isdisjoint(names):
+                    found |= zip(quantities.names, quantities.measure(piece))
+            pieces.append(torch.stack([found[name] for name in names], -1))
+        return torch.cat(pieces).cpu().numpy()
+
+    @torch.no_grad()
+    def measure_profiles(self, frames: Tensor, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Each profile's (frames, members, items)."""
+        found: dict[str, list[Tensor]] = {}
+        for piece in self._pieces(frames, times):
+            for profiles in self.profiles:
+                for name, values in zip(profiles.names, profiles.measure(piece)):
+                    found.setdefault(name, []).append(values)
+        return {name: torch.cat(values).cpu().numpy() for name, values in found.items()}
+
+    def _pieces(self, frames: Tensor, times: np.ndarray) -> Iterator[Frames]:
+        # One at a time for the user's energy, which takes one time, and for FFTs, which round by the batch's shape.
+        alone = self.system.extra or not self.system.is_local
+        count = 1 if alone else len(frames)
+        if frames.is_cpu:
+            count = min(count, max(1, CACHED_SITES // frames[0, ..., 0].numel()))
+        for first in range(0, len(frames), count):
+            yield Frames(self, frames[first : first + count], times[first : first + count])
+
+
+def _magnetization(frames: Frames) -> list[Tensor]:
+    mean = _mean(frames.dipoles)
+    square = sum_first(mean * mean)
+    return [square.sqrt(), *mean, *mean, square, square * square]
+
+
+def _phonon_norms(frames: Frames) -> list[Tensor]:
+    return [_mean(norm_first(part)) for part in frames.y[len(frames.amplitudes) :].chunk(2)]
 
 
 def _mean(values: Tensor) -> Tensor:
     return sum_last(values) / values.shape[-1]
+
+
+def _taken(key: str, name: str) -> InputError:
+    return InputError(key, f"the name {name!r} is taken by another column. Choose another.")

@@ -1,7 +1,7 @@
 """Recorders say when they want the state, and keep what they make of it in bounded memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 Measure = Callable[[Tensor, np.ndarray], np.ndarray]  # frames and their steps to (frames, members, ...)
+MANY_SUMS = 256  # with so many, a loop over the samples is faster than a running sum
 
 
 @dataclass
@@ -53,6 +54,11 @@ def spread_steps(count: int, last: int, spacing: str) -> np.ndarray:
     return np.maximum(ideal.round().astype(np.int64), np.arange(count))
 
 
+def nearest_steps(times: np.ndarray, dt: float) -> np.ndarray:
+    """The distinct steps nearest to `times`, in order."""
+    return np.unique(np.minimum(times / dt, 2.0**62).round().astype(np.int64))
+
+
 class Timeline(StoredRecorder):
     """Keeps `measure` at chosen steps: the series and the snapshots. An extended run keeps the rows it has."""
 
@@ -85,6 +91,17 @@ class Blocks:
     def __init__(self, sums: np.ndarray, count: int = 0) -> None:
         self.sums, self.count = sums, count
 
+    @classmethod
+    def from_filled(cls, filled: np.ndarray, count: int, capacity: int) -> "Blocks":
+        """The inverse of `filled`."""
+        sums = np.zeros((len(filled), capacity, *filled.shape[2:]))
+        sums[:, : filled.shape[1]] = filled
+        return cls(sums, count)
+
+    def filled(self) -> np.ndarray:
+        """A copy of the sums without the empty blocks, to be stored."""
+        return self.sums[:, : -(-self.count // self.size)].copy()
+
     @property
     def size(self) -> int:
         """Samples in a full block."""
@@ -94,18 +111,27 @@ class Blocks:
         """(capacity,): samples in each block."""
         return np.clip(self.count - self.size * np.arange(self.sums.shape[1]), 0, self.size)
 
-    def add(self, samples: np.ndarray) -> None:
-        """(samples, members, ...)."""
-        capacity = self.sums.shape[1]
-        while len(samples):
+    def places(self, samples: int) -> Iterator[tuple[int, slice]]:
+        """Make room for so many samples, and give each block that they go to, with those of them that it takes."""
+        capacity, done = self.sums.shape[1], 0
+        while done < samples:
             size = self.size
             if self.count == size * capacity:
                 self.sums[:, : capacity // 2] = self.sums[:, ::2] + self.sums[:, 1::2]
-                self.sums[:, capacity // 2 :], size = 0, 2 * size
+                self.sums[:, capacity // 2 :] = 0
+                size *= 2
             block, filled = divmod(self.count, size)
-            now, samples = samples[: size - filled], samples[size - filled :]
-            if len(now) == 1:
-                self.sums[:, block] += now[0]
+            taken = min(size - filled, samples - done)
+            yield block, slice(done, done + taken)
+            self.count += taken
+            done += taken
+
+    def add(self, samples: np.ndarray) -> None:
+        """(samples, members, ...)."""
+        for block, taken in self.places(len(samples)):
+            now, total = samples[taken], self.sums[:, block]
+            if len(now) > 1 and total.size < MANY_SUMS:
+                total[...] = np.cumsum(np.concatenate([total[None], now]), axis=0)[-1]
             else:
-                self.sums[:, block] = np.cumsum(np.concatenate([self.sums[None, :, block], now]), axis=0)[-1]
-            self.count += len(now)
+                for sample in now:
+                    total += sample

@@ -1,74 +1,27 @@
-"""Averages and response functions, with error bars that respect autocorrelation."""
+"""The columns of the thermodynamics table, and the reasons to doubt them.
+
+Every column is the mean of a *series* of (members, blocks) values. For a covariance or a ratio, the series is the
+first-order expansion about the mean, which fluctuates as the column does.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from .recorders import Blocks, Measure, Stored, StoredRecorder, regular_steps
+from .averages import BLOCKS, POWERS, RESPONSES, SPIN_TEMPERATURE, Averages, kept_products, read_blocks
+from .errorbars import Weights, drifts
+from .recorders import Stored
 
-BLOCKS = 128
-# Each response is sites * cov(a, b) / T^power.
-RESPONSES = {
-    "specific_heat": ("energy", "energy", 2),
-    "susceptibility": ("magnetization", "magnetization", 1),
-    "dE_dT": ("energy", "total_energy", 2),
-}
-FEW_SAMPLES, DRIFT = 30, 4.5  # effective samples; standard errors between the start and the end
+__all__ = ["BLOCKS", "Averages"]
 
-
-def _pairs(names: list[str]) -> list[tuple[int, int]]:
-    """The second moments that are kept: the responses', and the temperature's, which tells whether it varied."""
-    pairs = [(a, b) for a, b, _ in RESPONSES.values() if a in names] + [("temperature", "temperature")]
-    return [(names.index(a), names.index(b)) for a, b in pairs]
-
-
-class Averages(StoredRecorder):
-    """Block sums of the samples and their products, less each member's first sample, which keeps variances exact."""
-
-    def __init__(self, start: int, every: int, members: int, names: list[str], measure: Measure) -> None:
-        self.start, self.every, self.names, self.measure = start, every, names, measure
-        self.origin = np.zeros((members, len(names)))
-        self.blocks = Blocks(np.zeros((members, BLOCKS, len(names) + len(_pairs(names)))))
-
-    def due(self, first: int, last: int) -> np.ndarray:
-        return regular_steps(self.start, self.every, first, last)
-
-    def take(self, steps: np.ndarray, frames: Tensor) -> None:
-        samples = self.measure(frames, steps)
-        if not self.blocks.count:
-            self.origin = samples[0].copy()
-        samples, (left, right) = samples - self.origin, np.transpose(_pairs(self.names))
-        self.blocks.add(np.concatenate([samples, samples[..., left] * samples[..., right]], -1))
-
-    def save(self) -> Stored:
-        arrays = {"origin": self.origin, "sums": self.blocks.sums.copy()}
-        return Stored(arrays, {"names": self.names, "count": self.blocks.count})
-
-    def restore(self, stored: Stored) -> None:
-        self.origin, self.blocks = (
-            stored.arrays["origin"],
-            Blocks(stored.arrays["sums"].copy(), stored.metadata["count"]),
-        )
-
-
-def standard_error(series: np.ndarray) -> float:
-    """Of the mean of (members, length) values, correlated along each row and independent between rows.
-
-    The autocovariance is pooled over members about their common mean, so members that disagree count as one long
-    correlation. It is summed over Geyer's initial positive sequence.
-    """
-    length = series.shape[1]
-    if series.size < 2:
-        return np.nan
-    spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2
-    covariance = np.fft.irfft(spectrum.mean(0))[: length + length % 2] / length
-    pairs = covariance[::2] + covariance[1::2]
-    kept = max(1, int(np.argmin(np.append(pairs, 0) > 0)))
-    variance = max(2 * pairs[:kept].sum() - covariance[0], covariance[0] / 2)
-    # Subtracting the mean has taken about this share out of every lag.
-    lost = min(0.5, min(4 * kept - 1, length) / series.size)
-    return float(np.sqrt(variance / (1 - lost) / series.size))
+DERIVED = (*RESPONSES, "binder", "spin_temperature")
+FEW_SAMPLES = 30  # independent ones
+FORGETTING = 5  # relaxation times, after which a start is forgotten
+SAME_TEMPERATURE = 1e-9  # relative
+UNRESOLVED = (
+    "is so cold that its heat is lost in the rounding of the state, so its energy and responses are wrong. "
+    "Raise the temperature, or use --dtype float64 if this is float32"
+)
 
 
 class Estimates(NamedTuple):
@@ -76,55 +29,146 @@ class Estimates(NamedTuple):
     doubts: list[str]
 
 
+class Statistics:
+    """The samples of one sweep point, as `means` (members, blocks, quantities) from the `origin` (members, names).
+
+    If the members have different Hamiltonians, each fluctuates about its own mean: their differences are not heat.
+    """
+
+    def __init__(self, stored: Stored, origin: np.ndarray, means: np.ndarray, weights: Weights) -> None:
+        self.names, self.weights = stored.metadata["names"], weights
+        self.measured = stored.metadata.get("measured", self.names)
+        self.apart = stored.metadata.get("members_differ", False)
+        self.samples = stored.metadata["count"] * (1 if self.apart else len(origin))  # about one centre
+        self.origin = dict(zip(self.names, origin.T[..., None]))  # each (members, 1)
+        self.means = dict(zip([*self.names, *kept_products(self.names)], np.moveaxis(means, -1, 0)))
+
+    def series(self, name: str) -> np.ndarray:
+        """From the first member's origin, which keeps the digits."""
+        return self.means[name] + (self.origin[name] - self.origin[name][0])
+
+    def mean(self, name: str) -> float:
+        return self.origin[name][0, 0] + self.weights.mean(self.series(name))
+
+    def offset(self, name: str) -> np.ndarray:
+        """(members, 1): the centre of each member's fluctuations, from its origin."""
+        if self.apart:
+            return self.weights.member_means(self.means[name])
+        return self.weights.mean(self.series(name)) - (self.origin[name] - self.origin[name][0])
+
+    def centre(self, name: str) -> np.ndarray:
+        return self.origin[name] + self.offset(name)
+
+    def deviation(self, name: str) -> np.ndarray:
+        return self.means[name] - self.offset(name)
+
+    def covariance(self, a: str, b: str) -> np.ndarray:
+        series = self.means[a, b] - self.offset(a) * self.deviation(b) - self.offset(b) * self.means[a]
+        if self.apart and (half := series.shape[1] // 2):
+            # A member's own mean takes its error out of the covariance. The two halves of the run tell how much.
+            first, second = slice(half), slice(half, None)
+            for early, late in ((a, b), (b, a)):
+                before = self.weights.member_means(self.deviation(early), first)
+                series = series - before * self.weights.member_means(self.deviation(late), second) / 2
+        return series
+
+    def ratio(self, top: str, bottom: str, power: int = 1) -> np.ndarray:
+        """<top> / <bottom>^power."""
+        below = self.centre(bottom)
+        below = np.where(below != 0, below, np.nan)
+        change = self.deviation(top) - power * self.centre(top) * self.deviation(bottom) / below
+        return (self.centre(top) + change) / below**power
+
+    def columns(self, sites: int, temperature: float) -> dict[str, float]:
+        """Each with its error. The responses are those at `temperature`, and empty if that is NaN."""
+        found: dict[str, float] = {}
+        for name in self.names[1:]:
+            if not name.startswith("."):
+                found |= {name: self.mean(name), f"{name}_err": self.weights.error(self.series(name))}
+        empty = np.full(self.weights.blocks.shape, np.nan)
+        derived = {}
+        for name, (a, b, power) in RESPONSES.items():
+            if a in self.measured:
+                known = a in self.names and self.samples > 1
+                derived[name] = sites * self.covariance(a, b) / temperature**power if known else empty
+        if POWERS[0] in self.measured:
+            derived["binder"] = 1 - self.ratio(POWERS[1], POWERS[0], 2) / 3 if POWERS[0] in self.names else empty
+        if SPIN_TEMPERATURE[0] in self.measured:
+            derived["spin_temperature"] = self.ratio(*SPIN_TEMPERATURE) if SPIN_TEMPERATURE[0] in self.names else empty
+        for name, series in derived.items():
+            if name not in found:  # a user's own operator keeps its name
+                found |= {name: self.weights.mean(series), f"{name}_err": self.weights.error(series)}
+        return found
+
+
+def plain_statistics(stored: Stored, members: slice) -> Statistics:
+    blocks = read_blocks(stored, members)
+    weights = Weights.of(blocks)
+    means = blocks.sums[:, : weights.blocks.shape[1]] / weights.blocks[..., None]
+    return Statistics(stored, stored.arrays["origin"][members], means, weights)
+
+
+def _flag(stored: Stored, members: slice, name: str, default: bool) -> np.ndarray:
+    """(members,): one of the `Conditions`, which release 0.1 did not store."""
+    return stored.arrays[name][members] if name in stored.arrays else np.array([default])
+
+
+def has_one_temperature(statistics: Statistics) -> bool:
+    temperature = statistics.mean("temperature")
+    spread = np.sqrt(statistics.means["temperature", "temperature"].max()) + np.ptp(statistics.origin["temperature"])
+    return bool(temperature > 0 and spread <= SAME_TEMPERATURE * temperature)
+
+
+def in_equilibrium(stored: Stored, members: slice, statistics: Statistics) -> bool:
+    """Whether the samples stand for exp(-H / T), so that variances are responses."""
+    canonical, driven = _flag(stored, members, "canonical", True), _flag(stored, members, "driven", False)
+    return bool(has_one_temperature(statistics) and canonical.all() and not driven.any())
+
+
 def estimate(stored: Stored, members: slice, sites: int) -> Estimates:
     """One row of the thermodynamics table, from the members of one sweep point."""
-    names, count = stored.metadata["names"], stored.metadata["count"]
-    blocks = Blocks(stored.arrays["sums"][members], count)
-    counts = blocks.counts()[blocks.counts() > 0]
-    means = blocks.sums[:, : len(counts)] / counts[:, None]  # (members, blocks, quantities)
-    origin, full = stored.arrays["origin"][members], count // blocks.size
-
-    def average(series: np.ndarray) -> float:
-        return float((series * counts).sum() / (count * len(series)))
-
-    def error(series: np.ndarray) -> float:
-        return standard_error(series[:, :full]) * np.sqrt(full * blocks.size / count)
-
-    mean, shift, deviation = {}, {}, {}
-    for n, name in enumerate(names):
-        mean[name] = origin[0, n] + average(means[..., n] + (origin[:, n, None] - origin[0, n]))
-        shift[name] = origin[:, n, None] - mean[name]
-        deviation[name] = means[..., n] + shift[name]
-    # Block means of (a - <a>)(b - <b>). To first order a covariance fluctuates as these do.
-    products = {}
-    for n, (left, right) in enumerate(_pairs(names), len(names)):
-        a, b = names[left], names[right]
-        products[a, b] = means[..., n] + shift[a] * deviation[b] + shift[b] * means[..., left]
-    temperature = mean["temperature"]
-    steady = temperature > 0 and not means[..., -1].any() and not np.ptp(origin[:, 0])
+    statistics = plain_statistics(stored, members)
+    temperature, weights = statistics.mean("temperature"), statistics.weights
     columns = {"temperature": temperature}
-    for name in names[1:]:
-        columns |= {name: mean[name], f"{name}_err": error(deviation[name])}
-    for name, (a, b, exponent) in RESPONSES.items():
-        if a in names:
-            scale = sites / temperature**exponent if steady else np.nan
-            columns |= {name: scale * average(products[a, b]), f"{name}_err": scale * error(products[a, b])}
-    variance, samples = average(products["energy", "energy"]), count * len(origin)
-    effective = min(samples, variance / columns["energy_err"] ** 2) if columns["energy_err"] > 0 else float(samples)
-    columns["effective_samples"] = effective
-    doubts = []
-    if steady and any(_drifts(deviation[name][:, :full]) for name in names[1:4]):
-        doubts.append("has not equilibrated: its averages still drift. Raise run.thermalize")
-    if steady and effective < FEW_SAMPLES:
-        doubts.append(f"has only {effective:.0f} independent samples, so its error bars are rough. Raise run.steps")
+    columns |= statistics.columns(sites, temperature if in_equilibrium(stored, members, statistics) else np.nan)
+    variance = weights.mean(statistics.covariance("energy", "energy"))
+    error, samples = weights.error(statistics.deviation("energy")), float(weights.blocks.sum())
+    columns["effective_samples"] = min(samples, variance / error**2) if error > 0 else samples
+    doubts = _doubts(stored, members, statistics, columns) if has_one_temperature(statistics) else []
     return Estimates(columns, doubts)
 
 
-def _drifts(series: np.ndarray) -> bool:
-    """Whether the first eighth differs from the second half, by the scatter of the second half."""
-    length = series.shape[1]
-    if length < 8:
-        return False
-    early, late = series[:, : length // 8], series[:, length // 2 :]
-    scatter = standard_error(late) * np.sqrt(1 + late.size / early.size)
-    return bool(abs(early.mean() - late.mean()) > DRIFT * scatter + 1e-12)
+def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dict[str, float]) -> list[str]:
+    doubts = [UNRESOLVED] if _flag(stored, members, "unresolved", False).any() else []
+    relaxation = float(_flag(stored, members, "relaxation", False).max())
+    intervals, copies = stored.metadata["count"] - 1, len(statistics.weights.blocks)
+    if not _flag(stored, members, "driven", False).any():
+        if _still_drifts(statistics):
+            doubts.append("has not equilibrated: its averages still drift. Raise run.thermalize")
+        elif relaxation and not stored.metadata["thermal_start"]:
+            passed = (stored.metadata["skipped"] + intervals / 2) / relaxation
+            if passed < FORGETTING:
+                doubts.append(
+                    f"has not equilibrated: its damping is so weak that its samples come after about {passed:.2g} "
+                    'relaxation times. Raise run.thermalize, or set initial.state = "thermal"'
+                )
+    effective = columns["effective_samples"]
+    allowed = copies * (1 + intervals / (2 * relaxation)) if relaxation else np.inf
+    if effective < FEW_SAMPLES:
+        doubts.append(f"has only {effective:.0f} independent samples, so its error bars are rough. Raise run.steps")
+    elif allowed < FEW_SAMPLES:
+        doubts.append(
+            f"has only about {allowed:.0f} independent samples at its weak damping, so its error bars may be far too "
+            "small. Raise run.steps, run.ensembles or the damping"
+        )
+    return doubts
+
+
+def _still_drifts(statistics: Statistics) -> bool:
+    energy = max(abs(statistics.mean(name)) for name in ("temperature", "energy", "total_energy"))
+    scales = {"energy": energy, "total_energy": energy, "magnetization": 1.0}
+    return any(
+        drifts(statistics.deviation(name)[:, : statistics.weights.full], scale)
+        for name, scale in scales.items()
+        if name in statistics.names
+    )

@@ -1,36 +1,44 @@
 """Where the sites of a stored run are, for figures and exporters, which have no model."""
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..crystal.cell import in_space
 from ..crystal.lattice import Lattice
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`size` cells of `vectors` (d, components), each with sites at the fractional `basis` (sublattices, d).
+    """Cells of `vectors` (d, components), each with sites at the fractional `basis` (sublattices, d).
 
-    Wave vectors are in the reciprocal units of `chemical_vectors`, which differ from `vectors` in a supercell.
+    The whole repeats along the rows of `supercell` (d, d), in cells. Wave vectors are reciprocal to `vectors`.
     """
 
     vectors: np.ndarray
     basis: np.ndarray
-    size: tuple[int, ...]
+    supercell: np.ndarray
     periodic: tuple[bool, ...]
-    chemical_vectors: np.ndarray
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """Of the magnetic sites, without their names."""
+        return Lattice(size=self.supercell, periodic=self.periodic, vectors=self.vectors, basis=self.basis)
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The grid of cells, which the sites follow with the last direction fastest."""
+        return self.lattice.size
 
     @property
     def sites(self) -> int:
-        return math.prod(self.size) * len(self.basis)
+        return self.lattice.sites
 
     def positions(self) -> np.ndarray:
         """(sites, 3): Cartesian, in the order of a state's sites."""
-        cells = np.indices(self.size).reshape(len(self.size), -1).T
-        found = ((cells[:, None] + self.basis) @ self.vectors).reshape(self.sites, -1)
-        return np.pad(found, ((0, 0), (0, 3 - found.shape[1])))
+        return in_space(self.lattice.positions())
 
 
 def describe_lattice(lattice: Lattice) -> dict[str, Any]:
@@ -38,7 +46,7 @@ def describe_lattice(lattice: Lattice) -> dict[str, Any]:
     return {
         "vectors": lattice.vectors.tolist(),
         "basis": lattice.basis.tolist(),
-        "size": list(lattice.size),
+        "supercell": lattice.supercell.tolist(),
         "periodic": list(lattice.periodic),
     }
 
@@ -47,14 +55,9 @@ def read_geometry(header: dict[str, Any]) -> Geometry | None:
     """Release 0.1 kept the lattice only among its settings, and of a long basis only a hash. That gives None."""
     lattice = header.get("lattice")
     if lattice is None:
-        lattice = {key: header["settings"].get(f"lattice.{key}") for key in ("basis", "size", "periodic")}
-        lattice["vectors"] = header["vectors"]
+        lattice = {key: header["settings"][f"lattice.{key}"] for key in ("basis", "size", "periodic")}
+        lattice |= {"vectors": header["vectors"], "supercell": np.diag(lattice["size"])}
     if not isinstance(lattice["basis"], list):
         return None
-    return Geometry(
-        vectors=np.array(lattice["vectors"], float),
-        basis=np.array(lattice["basis"], float),
-        size=tuple(lattice["size"]),
-        periodic=tuple(lattice["periodic"]),
-        chemical_vectors=np.array(header["vectors"], float),
-    )
+    vectors, basis = np.array(lattice["vectors"], float), np.array(lattice["basis"], float)
+    return Geometry(vectors, basis, np.array(lattice["supercell"]), tuple(lattice["periodic"]))

@@ -2,38 +2,110 @@
 
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
 from ..algebra import inputs
 from ..engines.base import Job
+from ..errors import InputError, warn
+from ..measure import profiles
+from ..measure.averages import Averages, bytes_per_member
+from ..measure.histograms import count_stretches
 from ..measure.observables import Observables
-from ..measure.recorders import Measure, StoredRecorder, Timeline, spread_steps
-from ..measure.thermodynamics import Averages
-from ..protocol import Record
+from ..measure.recorders import Measure, StoredRecorder, Timeline, nearest_steps, spread_steps
+from ..protocol import Initial, Record, Run
+from ..protocol.axes import axis
+from .conditions import find_conditions
 from .geometry import describe_lattice
 from .ring import ring_parameters
 
 
-def make_recorders(job: Job, observables: Observables, record: Record) -> dict[str, StoredRecorder]:
+def make_recorders(
+    job: Job, observables: Observables, record: Record, initial: Initial | None = None
+) -> dict[str, StoredRecorder]:
     run, (members, sites, _) = job.run, job.shape
-    detailed, averaged = observables.detailed, observables.averaged
-
-    def measuring(names: list[str]) -> Measure:
-        return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
-
     rows = spread_steps(record.series, run.last_step, record.spacing)
     recorders: dict[str, StoredRecorder] = {
-        "series": Timeline(rows, measuring(detailed), names=detailed),
-        "averages": Averages(run.thermalize, run.sample_every, members, averaged, measuring(averaged)),
+        "series": Timeline(rows, _measuring(observables, observables.detailed, run), names=observables.detailed),
+        "averages": make_averages(job, observables, initial),
     }
-    if record.snapshots:
+    if len(steps := _snapshot_steps(record, run)):
+        if steps[-1] > run.last_step:
+            warn(f"record.snapshot_times goes beyond the run's end at t = {run.last_step * run.dt:g}. Raise run.steps.")
         listed = [] if record.sites is None else inputs.items(record.sites)
         chosen = [inputs.whole(site, "record.sites", 0, sites - 1) for site in listed]
         recorders["snapshots"] = Timeline(
-            spread_steps(record.snapshots, run.last_step, record.spacing),
+            steps,
             lambda frames, _: (frames[:, :, chosen] if chosen else frames).detach().cpu().numpy(),
             sites=chosen,
         )
+    if observables.profiles:
+        recorders["profiles"] = profiles.Profiles(
+            run.thermalize,
+            run.sample_every,
+            members,
+            _layers(job, observables, record),
+            lambda frames, steps: observables.measure_profiles(frames, steps * run.dt),
+        )
     return recorders
+
+
+def make_averages(job: Job, observables: Observables, initial: Initial | None) -> Averages:
+    run, names = job.run, observables.averaged
+    return Averages(
+        run.thermalize,
+        run.sample_every,
+        job.shape[0],
+        names,
+        _measuring(observables, names, run),
+        find_conditions(job, initial),
+        _histogram_stretches(job),
+    )
+
+
+def _histogram_stretches(job: Job) -> int:
+    """0 if there is nothing to reweight. It is the same on every rank, since all have to store the same arrays."""
+    system = job.system
+    if system.warm and system.noise == "classical":
+        return count_stretches(job.run.ensembles, system.sweep.members)
+    return 0
+
+
+def _measuring(observables: Observables, names: list[str], run: Run) -> Measure:
+    return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
+
+
+def _snapshot_steps(record: Record, run: Run) -> np.ndarray:
+    if record.snapshot_times is None:
+        return spread_steps(record.snapshots, run.last_step, record.spacing)
+    times = axis(record.snapshot_times, "record.snapshot_times")
+    if times.min() < 0:
+        raise InputError("record.snapshot_times", "a time is negative. They count from the start of thermalisation.")
+    return nearest_steps(times, run.dt)
+
+
+def _layers(job: Job, observables: Observables, record: Record) -> profiles.Layers:
+    positions = {name: np.asarray(each.positions) for each in observables.profiles for name in each.names}
+    direction = "a" if record.direction is None else record.direction
+    return profiles.Layers(positions, profiles.layer_normal(job.system.lattice.vectors, direction))
+
+
+def recorder_bytes(job: Job, observables: Observables, record: Record) -> dict[str, float]:
+    """What the recorders hold, with the copies that a checkpoint and the tables take, by the key that sets it."""
+    run, (members, sites, _) = job.run, job.shape
+    rows = run.last_step + 1
+    snapshots = min(record.snapshots, rows) if record.snapshot_times is None else len(_snapshot_steps(record, run))
+    snapshot_sites = sites if record.sites is None else np.size(record.sites)
+    snapshot_key = "record.snapshots" if record.snapshot_times is None else "record.snapshot_times"
+    needs = {
+        "run.ensembles": members * 2.0 * bytes_per_member(observables.averaged, _histogram_stretches(job)),
+        "record.series": members * min(record.series, rows) * 8 * 4.0 * (len(observables.detailed) + 3),
+        snapshot_key: members * snapshots * 2.0 * snapshot_sites * job.system.params * job.dtype.itemsize,
+    }
+    if observables.profiles:
+        layers = _layers(job, observables, record)
+        needs["record.profiles"] = members * 2.0 * 8 * profiles.BLOCKS * len(layers.counts) * len(layers.heights)
+    return needs
 
 
 def header(job: Job, step: int) -> dict[str, Any]:
@@ -43,7 +115,10 @@ def header(job: Job, step: int) -> dict[str, Any]:
         "step": step,
         "last_step": run.last_step,
         "dt": run.dt,
+        "integrator": run.integrator,
         "ensembles": run.ensembles,
+        "first_member": int(job.members.index[0]),
+        "sites": system.lattice.sites,
         "params": system.params,
         "levels": system.levels,
         "spin": system.site.spin,

@@ -1,6 +1,5 @@
 """The tables and arrays of a run, all made from its checkpoint."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,41 +11,20 @@ import torch
 from ..algebra import inputs
 from ..energy.sweep import point_label
 from ..errors import InputError, suggest
+from ..measure.profiles import profile_columns
 from ..measure.recorders import Stored
 from ..measure.spectrum import spectrum_arrays, statistical_factor
-from ..measure.thermodynamics import RESPONSES, Estimates, estimate
+from ..measure.thermodynamics import Estimates
 from ..protocol import FACTORS
+from ..protocol.axes import axis
 from ..terms.site import Site
 from .checkpoint import Checkpoint, Store
 from .folder import replacing, write_table
 from .geometry import Geometry, read_geometry
+from .reweighted import reweighted_table
+from .tables import estimates_by_point, members_by_point, thermodynamics_table, with_parameters
 
-FIRST_COLUMNS = ("temperature", "energy", "total_energy", "magnetization", *RESPONSES)
-
-
-def with_parameters(table: pd.DataFrame, swept: Mapping[str, Any], points: Any) -> pd.DataFrame:
-    """`table`, whose rows belong to the sweep `points`, with the swept parameters in front.
-
-    A parameter named like a column gets the suffix _parameter, unless it is that column.
-    """
-    front = {}
-    for name, values in swept.items():
-        column = np.asarray(values)[points]
-        if name in table and name == "temperature" and np.allclose(table[name], column, rtol=1e-12, atol=0):
-            table = table.drop(columns=name)
-        front[f"{name}_parameter" if name in table else name] = column
-    return pd.concat([pd.DataFrame(front, index=table.index), table], axis=1)
-
-
-def estimates_by_point(averages: Stored, ensembles: int, sites: int) -> list[Estimates]:
-    starts = range(0, len(averages.arrays["origin"]) if averages.metadata["count"] else 0, ensembles)
-    return [estimate(averages, slice(start, start + ensembles), sites) for start in starts]
-
-
-def thermodynamics_table(estimates: list[Estimates], swept: Mapping[str, Any]) -> pd.DataFrame:
-    table = pd.DataFrame([row.columns for row in estimates])
-    first = [column for name in FIRST_COLUMNS for column in (name, f"{name}_err") if column in table]
-    return with_parameters(table[first + [column for column in table if column not in first]], swept, table.index)
+__all__ = ["Results", "estimates_by_point", "load", "thermodynamics_table", "with_parameters", "write_results"]
 
 
 class Results:
@@ -54,6 +32,9 @@ class Results:
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._header, self._parts = checkpoint.header, checkpoint.parts
+        # A rank other than 0 holds only some members, from this one on.
+        self._first, self._rows = self._header.get("first_member", 0), len(self._parts["averages"].arrays["origin"])
+        self._points = members_by_point(self._rows, self._header["ensembles"], self._first)
 
     def __repr__(self) -> str:
         return f"<Results at step {self.step} of {self._header['last_step']}>"
@@ -70,6 +51,10 @@ class Results:
     def state(self) -> torch.Tensor:
         """(ensembles, sites, params) at `step`."""
         return torch.from_numpy(self._parts["state"].arrays["values"][..., : self._header["params"]])
+
+    @property
+    def _sites(self) -> int:
+        return self._header.get("sites") or self.state.shape[1]
 
     @cached_property
     def _geometry(self) -> Geometry | None:
@@ -94,21 +79,52 @@ class Results:
         """One row per member and recorded step."""
         series, ensembles = self._parts["series"], self._header["ensembles"]
         names, steps = series.metadata["names"], np.array(series.metadata["steps"], np.int64)
-        members = np.arange(len(self.state)).repeat(len(steps))
+        members = self._first + np.arange(self._rows).repeat(len(steps))
         table = pd.DataFrame(series.arrays.get("values", np.zeros(0)).reshape(-1, len(names)), columns=names)
         table.insert(0, "member", members % ensembles)
-        table.insert(1, "step", np.tile(steps, len(self.state)))
+        table.insert(1, "step", np.tile(steps, self._rows))
         table.insert(2, "time", table["step"] * self._header["dt"])
         return with_parameters(table, self._header["swept"], members // ensembles)
 
     @cached_property
-    def _estimates(self) -> list[Estimates]:
-        return estimates_by_point(self._parts["averages"], self._header["ensembles"], self.state.shape[1])
+    def _estimates(self) -> dict[int, Estimates]:
+        return estimates_by_point(self._parts["averages"], self._header["ensembles"], self._sites, self._first)
 
     @cached_property
     def thermodynamics(self) -> pd.DataFrame:
         """One row per sweep point; empty while the run is still thermalising."""
         return thermodynamics_table(self._estimates, self._header["swept"])
+
+    def reweight(self, temperatures: Any) -> pd.DataFrame:
+        """The thermodynamics at other `temperatures`, by Ferrenberg and Swendsen's histogram reweighting:
+
+            <X>(T') = <X w> / <w>,    w = exp(-(1/T' - 1/T) H)
+
+        There is a row for each temperature and each value of the other swept parameters. It comes from the
+        `sampled_temperature` T with the largest `overlap` <w>^2 / <w^2>, and has that point's Hamiltonian.
+        That reaches about T / sqrt(sites * heat capacity) far; beyond, a warning follows.
+
+        >>> import torchepld as ep
+        >>> model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz"), ep.Gilbert("S")], bath=ep.Bath(1))
+        >>> results = ep.Simulation(model, ep.Run(thermalize=2000, steps=20_000, ensembles=16)).run()
+        >>> results.reweight([0.9, 1.1])["sampled_temperature"].tolist()
+        [1.0, 1.0]
+        """
+        targets = axis(temperatures, "temperatures")
+        if targets.min() <= 0:
+            raise InputError("temperatures", f"{targets.min():g} is not positive. Give temperatures above 0.")
+        averages, swept = self._parts["averages"], self._header["swept"]
+        return reweighted_table(averages, self._points, self._estimates, swept, self._sites, targets)
+
+    @cached_property
+    def profiles(self) -> pd.DataFrame | None:
+        """One row per sweep point and layer, if `record.profiles` has been sampled."""
+        stored = self._parts.get("profiles")
+        if not stored or not stored.metadata["count"] or not self._points:
+            return None
+        tables = [pd.DataFrame(profile_columns(stored, members)) for members in self._points.values()]
+        points = np.repeat(list(self._points), len(tables[0]))
+        return with_parameters(pd.concat(tables, ignore_index=True), self._header["swept"], points)
 
     @property
     def doubts(self) -> list[str]:
@@ -116,15 +132,24 @@ class Results:
         swept = self._header["swept"]
         return [
             f"{'The point ' + point_label(swept, point) if swept else 'The run'} {doubt}."
-            for point, row in enumerate(self._estimates)
+            for point, row in self._estimates.items()
             for doubt in row.doubts
         ]
 
     @cached_property
     def spectrum(self) -> dict[str, np.ndarray] | None:
         """`q`, `omega` and, per channel X, X and X_err (points, q, omega), X_elastic and X_static (points, q)."""
-        stored = self._parts.get("spectrum")
-        return spectrum_arrays(stored, self._header["ensembles"]) if stored and stored.metadata["count"] else None
+        stored, ensembles = self._parts.get("spectrum"), self._header["ensembles"]
+        if not stored or not stored.metadata["count"] or not self._points:
+            return None
+        if self._first % ensembles == 0 and self._rows % ensembles == 0:
+            return spectrum_arrays(stored, ensembles)
+        found = []  # a rank's share that begins or ends within a sweep point
+        for members in self._points.values():
+            share = Stored({key: array[members] for key, array in stored.arrays.items()}, stored.metadata)
+            found.append(spectrum_arrays(share, members.stop - members.start))
+        common = {key: found[0][key] for key in ("q", "omega")}
+        return {key: np.concatenate([arrays[key] for arrays in found]) for key in found[0]} | common
 
     def intensity(self, channel: str, factor: str = "classical") -> np.ndarray:
         """(points, q, omega): a spectrum times omega / T ("classical"), the full "quantum" factor, or "none"."""
@@ -146,15 +171,27 @@ class Results:
         return {"step": steps, "time": steps * self._header["dt"], "sites": sites, "state": state}
 
 
-def write_results(results: Results, folder: Path) -> None:
-    with replacing(folder / "state.npy") as file:
-        np.save(file, np.ascontiguousarray(results.state.numpy()))
+def write_tables(results: Results, folder: Path) -> None:
+    """The CSV files, which need neither the state nor the spectrum."""
     write_table(folder / "series.csv", results.series)
     write_table(folder / "thermodynamics.csv", results.thermodynamics)
+    if results.profiles is not None:
+        write_table(folder / "profiles.csv", results.profiles)
+
+
+def write_results(results: Results, folder: Path) -> None:
+    with replacing(folder / "state.npy") as file:
+        np.save(file, _in_c_order(results.state.numpy()))
+    write_tables(results, folder)
     for name, arrays in (("spectrum", results.spectrum), ("snapshots", results.snapshots)):
         if arrays:
             with replacing(folder / f"{name}.npz") as file:
-                np.savez(file, **{key: np.ascontiguousarray(array) for key, array in arrays.items()})  # type: ignore[arg-type]
+                np.savez(file, **{key: _in_c_order(array) for key, array in arrays.items()})  # type: ignore[arg-type]
+
+
+def _in_c_order(array: np.ndarray) -> np.ndarray:
+    """numpy streams any other layout in C order, without a copy."""
+    return np.ascontiguousarray(array) if array.flags.f_contiguous else array
 
 
 def load(folder: str | Path) -> Results:

@@ -84,29 +84,82 @@ def _log_derivatives(k: float, b: float, sites: int) -> np.ndarray:
 
 
 def extrapolate(table: pd.DataFrame, reference: pd.DataFrame | None = None, *, coupling: str = "g") -> pd.DataFrame:
-    """A thermodynamics table over `coupling`, taken to 0 at each temperature by a weighted fit in its square.
+    """A thermodynamics table over `coupling`, taken to 0 by a weighted fit in its square.
 
-    The fit is a line, or a parabola from four couplings on, so give only weak couplings.
-    With a `reference` table at the same temperatures, such as
+    There is a row for each temperature and each value of the other swept parameters. The fit is a line, or a parabola
+    from four couplings on, so give only weak couplings. With a `reference` table at the same temperatures, such as
     `monte_carlo(model, phonons=False)`, the columns X_difference and X_difference_err give the result minus it.
+
+    >>> table = exact_ring(0.2, J=[1, 2], g=[0.05, 0.1]).assign(energy_err=1e-4)
+    >>> extrapolate(table)["energy"].round(2).tolist()
+    [-0.56, -1.6]
     """
     if coupling not in table or table[coupling].abs().nunique() < 2:
         raise InputError("coupling", f"the table has no sweep over {coupling!r}. Run at two or more couplings.")
-    names, rows = [name for name in table if f"{name}_err" in table], []
-    for temperature, points in table.groupby("temperature"):
-        powers = np.vander(points[coupling] ** 2, 2 + (points[coupling].abs().nunique() > 3), increasing=True)
-        row = {"temperature": temperature}
+    if "temperature" not in table:
+        raise InputError("table", "it has no column 'temperature'. Give a thermodynamics table.")
+    names = [name for name in table if f"{name}_err" in table]
+    axes, rows = _other_axes(table, coupling), []
+    for values, points in table.groupby(axes):
+        row = dict(zip(axes, values))
+        if points[coupling].abs().nunique() < 2:
+            raise InputError("table", f"it has one coupling only at {_label(row)}. Give two or more for each.")
+        same = None if reference is None else _matching_row(reference, row, coupling)
         for name in names:
-            errors = points[f"{name}_err"].to_numpy()
-            share = np.linalg.pinv(powers / errors[:, None])[0]
-            row |= {name: share @ (points[name] / errors), f"{name}_err": np.linalg.norm(share)}
-            if reference is not None and name in reference:
-                same = reference[np.isclose(reference["temperature"], temperature)]
-                if same.empty:
-                    raise InputError(
-                        "reference", f"it has no row at T = {temperature:g}. Sample the same temperatures."
-                    )
-                row[f"{name}_difference"] = row[name] - same[name].iloc[0]
-                row[f"{name}_difference_err"] = np.hypot(row[f"{name}_err"], same.iloc[0].get(f"{name}_err", 0))
+            value, error = _intercept(*(points[column].to_numpy(float) for column in (coupling, name, f"{name}_err")))
+            row |= {name: value, f"{name}_err": error}
+            if same is not None and name in same:
+                row[f"{name}_difference"] = value - same[name]
+                row[f"{name}_difference_err"] = np.hypot(error, same.get(f"{name}_err", 0))
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def _other_axes(table: pd.DataFrame, coupling: str) -> list[str]:
+    """The columns that tell one fit's rows from another's. One that only follows the coupling, as g^2 / w, is none."""
+    results = {
+        "energy",
+        "total_energy",
+        "specific_heat",
+        "dE_dT",
+        "effective_samples",
+        "overlap",
+        "sampled_temperature",
+    }
+    axes = ["temperature"]
+    for name in table:
+        measured = name in results or f"{name}_err" in table or str(name).endswith("_err")
+        known = table.groupby([coupling, *axes]).ngroups
+        if not measured and name not in (coupling, *axes) and table.groupby([coupling, *axes, name]).ngroups > known:
+            axes.insert(-1, name)
+    return axes
+
+
+def _intercept(coupling: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The fit's value at 0 and its error, from the rows that have a value."""
+    coupling, values, errors = (column[np.isfinite(values)] for column in (coupling, values, errors))
+    distinct = len(np.unique(np.abs(coupling)))
+    if distinct < 2:
+        return np.nan, np.nan
+    weights = errors.min() / errors if (errors > 0).all() else np.ones(len(errors))
+    powers = np.vander((coupling / np.abs(coupling).max()) ** 2, 2 + (distinct > 3), increasing=True)
+    shares = np.linalg.pinv(powers * weights[:, None])[0] * weights
+    return shares @ values, float(np.linalg.norm(shares * errors))
+
+
+def _matching_row(reference: pd.DataFrame, row: dict[str, Any], coupling: str) -> pd.Series:
+    for name in row.keys() & set(reference):
+        numeric = pd.api.types.is_numeric_dtype(reference[name])
+        same = np.isclose(reference[name], row[name], rtol=1e-5, atol=0) if numeric else reference[name] == row[name]
+        reference = reference[same]
+    if reference.empty:
+        raise InputError("reference", f"it has no row at {_label(row)}. Sample the same temperatures and parameters.")
+    if coupling in reference:
+        reference = reference[reference[coupling].abs() == reference[coupling].abs().min()]
+    if unmatched := _other_axes(reference.assign(**{coupling: 0}), coupling)[:-1]:
+        raise InputError("reference", f"it has several values of {unmatched[0]}, and the table has not. Select one.")
+    return reference.iloc[0]
+
+
+def _label(row: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in row.items())

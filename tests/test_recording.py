@@ -1,0 +1,102 @@
+"""Snapshots at chosen times, the topological charge, and profiles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import sigmas
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchepld as ep
+from torchepld.measure.topology import topological_charge, triangles
+
+
+def spins(lattice, terms=(), **options):
+    return ep.Model(lattice, ep.Site(0.5), [ep.Onsite("Sz", -1), *terms], **options)
+
+
+def skyrmion(lattice, winding=1, radius=3.0):
+    """Down at the centre and up outside, which has the charge -winding."""
+    x, y = (lattice.positions()[:, :2] - lattice.positions()[:, :2].mean(0) + [0.1, 0.03]).T
+    polar, azimuth = np.pi * np.clip(1 - np.hypot(x, y) / radius, 0, 1), winding * np.arctan2(y, x) + 0.4
+    return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], 1)
+
+
+@pytest.mark.parametrize("winding", [1, -1, 2])
+@pytest.mark.parametrize(
+    "lattice",
+    [
+        *(ep.Lattice(kind, 9) for kind in ("square", "triangular", "honeycomb", "kagome")),
+        ep.Lattice("square", 9, periodic=False),
+        ep.Lattice("square", [[6, 6], [-6, 6]]),
+        ep.Lattice(size=9, vectors=[[0, 1], [1, 0]]),  # left-handed
+        ep.Lattice("cubic", [9, 9, 1]),
+    ],
+)
+def test_a_skyrmion_has_its_charge(lattice, winding):
+    start, record = ep.Initial(directions=skyrmion(lattice, winding)), ep.Record(topological_charge=True)
+    results = ep.Simulation(spins(lattice), initial=start, record=record, backend="torch").run()
+    assert results.series["topological_charge"][0] == results.thermodynamics["topological_charge"][0] == -winding
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.floats(-0.9, 0.9))
+def test_any_texture_on_a_torus_has_a_whole_charge(seed, sublattices, slant):
+    random = np.random.default_rng(seed)
+    basis = random.uniform(-1, 2, (sublattices, 2))
+    lattice = ep.Lattice(size=[4, 5], vectors=[[1, 0], [slant, 1.3]], basis=basis)
+    dipoles, corners = random.normal(size=(3, lattice.sites)), triangles(lattice)
+    charge = topological_charge(dipoles, corners)
+    assert charge == round(charge) == -topological_charge(-dipoles, corners)
+
+
+@pytest.mark.parametrize("kind", ["chain", "cubic"])
+def test_only_a_plane_has_a_charge(kind):
+    with pytest.raises(ep.InputError, match="defined on a plane"):
+        ep.Simulation(spins(ep.Lattice(kind, 3)), record=ep.Record(topological_charge=True))
+
+
+def test_snapshots_are_taken_at_the_times_asked_for():
+    model, start = spins(ep.Lattice("chain", 1)), ep.Initial(directions=[1, 0, 0])
+    with pytest.warns(ep.EpldWarning, match="beyond the run's end"):
+        simulation = ep.Simulation(model, ep.Run(steps=300), start, ep.Record(snapshot_times=[2.5, 0.101, 0.1, 7]))
+    results = simulation.run()
+    assert results.snapshots["step"].tolist() == [10, 250]
+    assert results._dipoles(results.snapshots["state"])[:, 0, 0, 0] == pytest.approx(np.cos([0.1, 2.5]) / 2)
+
+
+@pytest.mark.parametrize(
+    ("record", "key"),
+    [
+        ({"snapshot_times": [-1]}, "snapshot_times"),
+        ({"snapshot_times": []}, "snapshot_times"),
+        ({"snapshot_times": [1], "snapshots": 2}, "snapshot_times"),
+        ({"topological_charge": "yes"}, "topological_charge"),
+        ({"direction": "x"}, "direction"),
+        ({"profiles": ["Sz"], "direction": "z"}, "direction"),
+        ({"profiles": ["Sz"], "direction": "c"}, "direction"),
+        ({"profiles": ["Sz"], "direction": [0, 0]}, "direction"),
+        ({"profiles": {"position": "Sz"}}, "profiles"),
+    ],
+)
+def test_bad_records_are_refused(record, key):
+    with pytest.raises(ep.InputError, match=f"record.{key}"):
+        ep.Simulation(spins(ep.Lattice("square", 2)), record=ep.Record(**record))
+
+
+@pytest.mark.filterwarnings("ignore:.*(independent samples|not equilibrated)")
+def test_a_profile_follows_a_temperature_gradient_and_resumes(tmp_path):
+    lattice, heat = ep.Lattice("triangular", [4, 3]), np.array([0.1, 0.2, 0.4, 0.8])
+    model = spins(lattice, [ep.Gilbert("S")], bath=ep.Bath(heat.repeat(3)))
+
+    def run(steps, out=None):
+        run = ep.Run(dt=0.02, thermalize=2000, steps=steps, ensembles=8)
+        return ep.Simulation(model, run, record=ep.Record(profiles=["Sz", "S"])).run(out).profiles
+
+    table, x = run(50_000), 0.5 / heat
+    assert table["position"].tolist() == pytest.approx(np.arange(4) * np.sqrt(3) / 2) and (table["sites"] == 3).all()
+    langevin = (1 / np.tanh(x) - 1 / x) / 2
+    assert sigmas(table, "Sz", langevin).max() < 4 < sigmas(table, "Sz", langevin[::-1]).min()
+    assert sigmas(table, "S_0", 0).max() < 4
+    run(12_345, tmp_path)
+    pd.testing.assert_frame_equal(run(50_000, tmp_path), table, check_exact=True)
+    assert list(pd.read_csv(tmp_path / "profiles.csv")) == list(table)
