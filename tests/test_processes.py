@@ -2,10 +2,14 @@
 
 import os
 import random
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 import time
 
+import psutil
 import pytest
 from helpers import RING_FILE, SPECTRUM, outputs, start_process
 
@@ -40,17 +44,24 @@ def start(*flags, **options):
     return start_process("quick", "run", "ring.toml", "--out", "out", "--device", "cpu", *flags, **options)
 
 
-def start_ranks(count):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def rank_environments(count):
     common = os.environ | {
         "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
+        "MASTER_PORT": str(free_port()),
         "WORLD_SIZE": str(count),
         "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
     }
-    return [start(env=common | {"RANK": str(rank)}) for rank in range(count)]
+    return [common | {"RANK": str(rank)} for rank in range(count)]
+
+
+def start_ranks(count):
+    return [start(env=environment) for environment in rank_environments(count)]
 
 
 def stored_step():
@@ -93,20 +104,20 @@ def test_kills_signals_and_time_limits_lose_nothing(job, tmp_path):
     assert outputs(tmp_path / "out") == expected
 
 
-def test_torchrun_with_more_ranks_than_members_gives_the_same_bytes(job, tmp_path):
-    expected = job(1000, ensembles=1)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        place = ["--master-addr", "127.0.0.1", "--master-port", probe.getsockname()[1]]
-    words = ["--nproc-per-node", 3, *place, "-m", "quick", "run", "ring.toml", "--out", "out", "--device", "cpu"]
-    assert (
-        status(
-            start_process(
-                "torch.distributed.run", *words, env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-            )
-        )
-        == 0
+def test_ranks_save_and_stop_when_torchrun_dies_and_idle_ranks_change_nothing(job, tmp_path):
+    expected = job(150_000, ensembles=1)
+    words = ["--nproc-per-node", 3, "--master-addr", "127.0.0.1", "--master-port", free_port(), "-m", "quick"]
+    words += ["run", "ring.toml", "--out", "out", "--device", "cpu"]
+    launcher = start_process(
+        "torch.distributed.run", *words, env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
     )
+    wait_for_progress(launcher)
+    ranks = psutil.Process(launcher.pid).children()
+    launcher.send_signal(signal.SIGUSR1)
+    _, errors = launcher.communicate(timeout=200)  # until the ranks have closed the pipes too
+    assert len(ranks) == 3 and "Stopped by the end of torchrun" in errors and "Traceback" not in errors
+    assert not ep.load("out").finished
+    ep.Simulation.from_file("ring.toml", device="cpu").run("out")
     assert outputs(tmp_path / "out") == expected
 
 
@@ -120,5 +131,82 @@ def test_a_killed_rank_loses_nothing_and_any_number_of_ranks_resumes(job, tmp_pa
     wait_for_progress(ranks[0])
     ranks[1].send_signal(signal.SIGTERM)
     assert [status(rank) for rank in ranks] == [75, 75]
+    ep.Simulation.from_file("ring.toml", device="cpu").run("out")
+    assert outputs(tmp_path / "out") == expected
+
+
+TEMPERED = """
+import sys, warnings, torchepld as ep
+warnings.simplefilter("ignore")
+for steps, out in ((300, "out"), (700, "out"), (700, None)):
+    simulation = ep.Simulation.from_file(sys.argv[1], {"run.steps": steps}, device="cpu", distributed=True)
+    results = simulation.run(out)
+print(results.series.query("step == 0")[["T", "member"]].values.tolist())
+"""
+
+
+def test_tempered_ranks_resume_with_and_without_a_common_folder(tmp_path):
+    text = RING_FILE.replace("T = [0.2, 0.5]", "T = [0.4, 0.45, 0.5, 0.55]") + 'tempering = "T"\n'
+    (file := tmp_path / "ring.toml").write_text(text)
+    (tmp_path / "tempered.py").write_text(TEMPERED)
+    (tmp_path / "elsewhere").mkdir()
+    shutil.copy(tmp_path / "tempered.py", tmp_path / "elsewhere")
+
+    def alone(steps, out):
+        return ep.Simulation.from_file(file, {"run.steps": steps}, device="cpu").run(tmp_path / out)
+
+    whole = alone(900, "whole")
+    alone(100, "out")
+    homes = tmp_path, tmp_path / "elsewhere", tmp_path
+    ranks = [start_process("tempered", file, env=env, cwd=home) for env, home in zip(rank_environments(3), homes)]
+    printed = [rank.communicate(timeout=200) for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [0] * 3, printed
+    assert printed[1][0].strip() == "[[0.45, 1.0], [0.5, 0.0], [0.5, 1.0]]" and printed[0][0].count("[") == 9
+    assert not (tmp_path / "elsewhere/out").exists()
+    shares = sorted((tmp_path / "out").glob("checkpoint.*rank*.npz"))
+    assert len(shares) == 6  # of the newest checkpoint and of the one before
+    shares[-1].write_bytes(shares[-1].read_bytes()[:-200])
+    with pytest.warns(ep.EpldWarning, match="damaged"):
+        assert ep.load(tmp_path / "out").step == 300
+        cut = alone(900, "out")
+    assert cut.state.equal(whole.state) and cut.thermodynamics.equals(whole.thermodynamics)
+    counts = cut._parts["tempering"].arrays["counts"]
+    assert (counts == whole._parts["tempering"].arrays["counts"]).all() and counts[:6, 1].all()
+
+
+@pytest.fixture
+def two_hosts():
+    """Network namespaces of this test's own, joined by one link."""
+    names = [f"epld{os.getpid()}{side}" for side in "ab"]
+
+    def ip(*words):
+        return subprocess.run(["ip", *words], capture_output=True).returncode
+
+    if not shutil.which("ip") or ip("netns", "add", names[0]):
+        pytest.skip("network namespaces need root and iproute2")
+    try:
+        assert not ip("netns", "add", names[1])
+        assert not ip("-n", names[0], "link", "add", "wire", "type", "veth", "peer", "name", "wire", "netns", names[1])
+        for number, name in enumerate(names, 1):
+            assert not ip("-n", name, "address", "add", f"10.77.0.{number}/24", "dev", "wire")
+            assert not ip("-n", name, "link", "set", "wire", "up") and not ip("-n", name, "link", "set", "lo", "up")
+        yield names, lambda: ip("-n", names[1], "link", "set", "wire", "down")
+    finally:
+        for name in names:
+            ip("netns", "delete", name)
+
+
+def test_a_lost_link_ends_every_rank_and_loses_nothing(job, two_hosts, tmp_path):
+    expected, (names, cut_link) = job(150_000), two_hosts
+    network = {"MASTER_ADDR": "10.77.0.1", "GLOO_SOCKET_IFNAME": "wire", "TORCHEPLD_TIMEOUT": "20"}
+    words = [sys.executable, "-m", "quick", "run", "ring.toml", "--out", "out", "--device", "cpu"]
+    ranks = [
+        subprocess.Popen(["ip", "netns", "exec", name, *words], env=env | network, stderr=subprocess.PIPE, text=True)
+        for name, env in zip(names, rank_environments(2))
+    ]
+    wait_for_progress(ranks[0])
+    cut_link()
+    for rank in ranks:
+        assert "Lost contact with another rank" in rank.communicate(timeout=200)[1] and rank.returncode == 1
     ep.Simulation.from_file("ring.toml", device="cpu").run("out")
     assert outputs(tmp_path / "out") == expected
