@@ -11,20 +11,9 @@ from ..simulation.description import duration
 from ..simulation.folder import claim, write_table
 from ..simulation.linear import modes_behind_spectrum
 from ..simulation.ranks import leave_ranks
-from ..simulation.results import Results
 from ..simulation.simulation import Simulation
-from .common import engine_options, out_folder, prepare, print_table
-
-
-def _print_summary(results: Results) -> None:
-    if note := results._header["note"]:
-        print(f"initial state: {note}")
-    averages, series = results.thermodynamics, results.series
-    if (averages["temperature"] > 0).any() or series.empty:
-        hidden = ["total_energy", "total_energy_err", "dE_dT", "dE_dT_err"]  # the CSV has them
-        print_table(averages.drop(columns=hidden, errors="ignore"))
-    else:
-        print_table(series[series["step"] == results.step].drop(columns=["Sx", "Sy", "Sz"], errors="ignore"))
+from .common import engine_options, out_folder, prepare
+from .summary import print_summary
 
 
 def main(arguments: Namespace, began: float) -> int:
@@ -46,7 +35,7 @@ def main(arguments: Namespace, began: float) -> int:
                 if table is not None:
                     write_table(overlay, table)
             torchepld.plot(folder)
-        _print_summary(results)
+        print_summary(results)
         took = duration(time.monotonic() - began)
         print(f"Reached step {results.step} after {took}. Tables and figures are in {folder}")
     return 0

@@ -37,6 +37,8 @@ def read_rows(
         if dtype.hasobject or rows.stop > shape[0]:
             raise ValueError(f"{name} does not hold the members that the header lists")
         out = destination(shape[1:], dtype)
+        if out.shape[1:] != shape[1:] or out.dtype != dtype:
+            raise ValueError(f"{name} differs in shape between the shares")
         if transposed:  # only format 1 has such arrays
             out[...] = np.frombuffer(entry.read(), dtype).reshape(shape, order="F")[rows.start : rows.stop]
             return

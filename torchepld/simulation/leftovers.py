@@ -14,7 +14,7 @@ from .settings import changed_model_keys, model_stamp
 # Only names that torchepld writes: the user's own files stay.
 OF_A_RUN = (
     *("state.npy", "series.csv", "thermodynamics.csv", "tempering.csv", "profiles.csv"),
-    *("spectrum.npz", "spectrum_modes.csv", "snapshots.npz", "snapshots.gif"),
+    *("spectrum.npz", "spectrum_modes.csv", "snapshots.npz", "snapshots.gif", "texture.png"),
     *("series.png", "thermodynamics.png", "tempering.png", "profiles.png", "spectrum.png", "snapshots.png"),
 )
 OF_A_MODEL = (

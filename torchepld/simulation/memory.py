@@ -10,8 +10,7 @@ import torch
 
 from ..engines.base import Job
 from ..errors import InputError
-from ..measure.thermodynamics import BLOCKS
-from ..protocol import Record
+from ..measure.averages import BLOCKS
 
 LEAST_PER_SITE, LEAST_PER_MEMBER = 300, 7 * 8 * BLOCKS  # bytes that the smallest model takes
 CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
@@ -23,7 +22,7 @@ def lower_bound(sites: int, members: int) -> dict[str, float]:
     return {"lattice.size": members * sites * LEAST_PER_SITE, "run.ensembles": members * LEAST_PER_MEMBER}
 
 
-def estimate(job: Job, record: Record, columns: int, fused: bool) -> dict[str, float]:
+def estimate(job: Job, fused: bool) -> dict[str, float]:
     """Bytes, by the key that sets them."""
     members, sites, width = job.shape
     system, size = job.system, job.dtype.itemsize
@@ -35,14 +34,7 @@ def estimate(job: Job, record: Record, columns: int, fused: bool) -> dict[str, f
     if not fused:
         products = sum(2 * np.count_nonzero(matrix) for matrix in system.operators)
         per_site += size * (8 * width + 3 * products + 4 * len(system.operators) * bonds / sites)
-    rows = job.run.last_step + 1
-    snapshot_sites = sites if record.sites is None else np.size(record.sites)
-    return {
-        "lattice.size": members * sites * per_site + 48 * bonds,
-        "run.ensembles": members * 2 * BLOCKS * 8 * (columns + 4.0),
-        "record.series": members * min(record.series, rows) * 8 * 4.0 * (columns + 3),
-        "record.snapshots": members * min(record.snapshots, rows) * 2.0 * snapshot_sites * system.params * size,
-    }
+    return {"lattice.size": members * sites * per_site + 48 * bonds}
 
 
 def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:

@@ -31,7 +31,7 @@ from .checkpoint import Checkpoint
 from .description import Description, describe
 from .inference import outside_inference_mode
 from .ranks import Ranks
-from .recording import header, make_recorders
+from .recording import header, make_recorders, recorder_bytes
 from .results import Results
 from .settings import digest, model_settings, protocol_settings
 from .shares import join_on_rank_0
@@ -83,9 +83,9 @@ class Simulation:
         self._start = Start(system, initial)
         self._observables = Observables(Hamiltonian(system, members, place), record)
         fused = backend != "torch" and system.is_local and not system.extra
-        self._memory = memory.estimate(self._job, record, len(self._observables.detailed), fused)
+        self._memory = memory.estimate(self._job, fused) | recorder_bytes(self._job, self._observables, record)
         self._require_memory(self._memory, place)
-        self._recorders = make_recorders(self._job, self._observables, record)
+        self._recorders = make_recorders(self._job, self._observables, record, initial)
         if spectrum:
             self._recorders["spectrum"] = waves = SpectrumRecorder(
                 system, self._run, spectrum, len(members.index), place
@@ -281,8 +281,8 @@ class Simulation:
         parts |= {name: recorder.save() for name, recorder in self._recorders.items()}
         if self._tempering:
             parts["tempering"] = self._tempering.save()
-        rows = {"first_member": int(job.members.index[0]), "members": job.system.sweep.members, "sites": job.shape[1]}
-        return Checkpoint(header(job, self.step) | rows | {"settings": {}, "note": self._start.note}, parts)
+        about = {"members": job.system.sweep.members, "settings": {}, "note": self._start.note}
+        return Checkpoint(header(job, self.step) | about, parts)
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         self._stepper.load(torch.from_numpy(checkpoint.parts["state"].arrays["values"]), checkpoint.step)

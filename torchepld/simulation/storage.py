@@ -14,15 +14,15 @@ from ..formats.runfile import RunFile
 from ..protocol import Initial
 from ..terms.model import Model
 from .checkpoint import Checkpoint
-from .folder import claim, write_run_file, write_table
+from .folder import claim, write_run_file
 from .history import History
 from .leftovers import clear_leftovers
 from .ranks import Ranks
-from .results import Results, write_results
+from .results import Results, write_results, write_tables
 from .settings import format_1_functions, require_same
 from .shares import SharedStore
 
-TABLE_PARTS = ("series", "averages", "tempering")
+TABLE_PARTS = ("series", "averages", "profiles", "tempering")
 TABLE_SHARE = 0.05  # of the time, at most, goes into the tables of an unfinished run
 
 
@@ -95,9 +95,7 @@ class Storage:
 
     def _write_tables(self, own: Checkpoint) -> None:
         if (began := time.monotonic()) >= self._next_tables:
-            results = Results(self._all_members(own))
-            write_table(self.folder / "series.csv", results.series)
-            write_table(self.folder / "thermodynamics.csv", results.thermodynamics)
+            write_tables(Results(self._all_members(own, TABLE_PARTS)), self.folder)
             self._next_tables = began + (time.monotonic() - began) / TABLE_SHARE
 
     def finish(self, own: Checkpoint) -> Results:
