@@ -1,15 +1,16 @@
-"""Run files as people write them: mistakes, untidy files, and TB2J."""
+"""Run files as people write them: mistakes and untidy files."""
 
 import shutil
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import RING_FILE, SPECTRUM, command, final_state
 
 import torchepld as ep
+from torchepld.formats.overrides import apply_overrides
 from torchepld.formats.runfile import preset_names
+from torchepld.formats.text import parse_toml, write_toml
 
 BOND = "[[bond]]\noperator = 'dot(S_i, S_j)'\n"
 MISTAKES = [
@@ -189,75 +190,17 @@ def test_show_describes_the_run(capsys):
     assert 1e-9 < (coarse - fine).abs().max() < 1e-5
 
 
-ATOMS = {"Fe1": [0.5, 0.2, 0.0], "O1": [1.0, 1.0, 1.0], "Fe2": [-1.5, 1.0, 0.3]}
-RANDOM = np.random.default_rng(0)
-PAIRS = [("Fe1", "Fe2", [0, 0, 0]), ("Fe1", "Fe2", [1, 0, 0]), ("Fe2", "Fe2", [0, 1, -1])]
-COUPLINGS = [
-    (round(RANDOM.normal(), 4), RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3)) for _ in PAIRS
-]
-
-
-def exchange_file(tag, header):
-    rule = "=" * 90
-    lines = [
-        rule,
-        "Information: ",
-        rule,
-        "Cell (Angstrom):",
-        "4.0 0.0 0.0",
-        "-2.0 3.5 0.0",
-        "0.0 0.0 6.0",
-        "",
-        rule,
-        "Atoms:  ",
-        "(Note: x)",
-        header,
-    ]
-    lines += [f"{name}  {x} {y} {z}  6.0  3.1" for name, (x, y, z) in ATOMS.items()] + [
-        "Total  18.0  6.2",
-        "",
-        rule,
-        "Exchange: ",
-        "i j R J_iso(meV)",
-    ]
-    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
-        for a, b, sign, matrix in ((i, j, 1, anisotropic), (j, i, -1, anisotropic.T)):
-            lines += [
-                "-" * 88,
-                "   {}   {}   ({:3d}, {:3d}, {:3d}) {:7.4f}   ( 1.0, 1.0, 1.0)  1.7 ".format(
-                    a, b, *np.multiply(sign, cell), isotropic
-                ),
-            ]
-            lines += [
-                f"J_iso: {isotropic} ",
-                f"{tag} Jprime: 9.9,  B: 0.1",
-                "{} DMI: ({} {} {})".format(tag, *sign * dmi),
-                f"{tag}J_ani:",
-                str(matrix),
-            ]
-    return "\n".join(lines)
-
-
-@pytest.mark.parametrize(
-    ("tag", "header"),
-    [("[Testing!]", "Atom_number x y z w_charge M(x)"), ("[Experimental!]", "Atom number x y z"), ("", "")],
-)
-def test_tb2j_energies_follow_its_own_formula(tag, header, tmp_path):
-    (tmp_path / "exchange.out").write_text(exchange_file(tag, header))
-    (tmp_path / "real.toml").write_text(
-        "[import]\ntb2j = 'exchange.out'\n[lattice]\nsize = [3, 3, 2]\n[site]\nspin = 2\n[run]\ndt = 1e-3"
-    )
-    n = np.random.default_rng(1).normal(size=(3, 3, 2, 2, 3))
-    n /= np.linalg.norm(n, axis=-1, keepdims=True)
-    expected = 0
-    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
-        here, there = n[..., int(i[-1]) - 1, :], np.roll(n[..., int(j[-1]) - 1, :], np.negative(cell), (0, 1, 2))
-        expected -= 2 * (isotropic * here * there + here @ anisotropic * there + dmi * np.cross(here, there)).sum() / 36
-    simulation = ep.Simulation.from_file(
-        tmp_path / "real.toml", {"initial.directions": n.reshape(-1, 3)}, backend="torch"
-    )
-    assert simulation.energy().item() == pytest.approx(expected, abs=1e-10)
-    assert simulation.model.lattice.positions()[:2] == pytest.approx(np.array([ATOMS["Fe1"], ATOMS["Fe2"]]))
-    (tmp_path / "exchange.out").write_text(exchange_file(tag, header)[:-12])
-    with pytest.raises(ep.InputError, match=r"import\.tb2j: J_ani.*cut short"):
-        ep.Simulation.from_file(tmp_path / "real.toml")
+def test_an_override_drops_its_rivals_but_no_name_of_the_users():
+    document = {
+        "parameters": {"q": 1, "path": 2},
+        "site": [{"spin": 1, "operators": {"q": "Sz"}}, {"dimension": 3}],
+        "bond": {"shell": 1, "operator": "Sz_i * Sz_j"},
+    }
+    changes = {"q": 3, "site[0].operators.path": "Sx", "site[1].spin": 2, "bond.offsets": [1], "field.tesla": [0, 0, 1]}
+    apply_overrides(document, changes)
+    assert parse_toml(write_toml(document), "") == {
+        "parameters": {"q": 3, "path": 2},
+        "site": [{"spin": 1, "operators": {"q": "Sz", "path": "Sx"}}, {"spin": 2}],
+        "bond": {"offsets": [1], "operator": "Sz_i * Sz_j"},
+        "field": {"tesla": [0, 0, 1]},
+    }

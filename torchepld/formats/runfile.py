@@ -1,20 +1,22 @@
 """From a run file or a preset to the description of a model and its run."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .. import protocol
 from ..algebra import inputs
 from ..crystal.lattice import Lattice
 from ..errors import InputError, suggest
 from ..protocol import Initial, Modes, Record, Run, Spectrum
+from ..protocol.powder import Powder
 from ..terms.model import SECTIONS, Bath, Model
 from ..terms.site import Site
+from .imports import COPIES, Import
 from .overrides import apply_overrides
-from .tb2j import read_exchange
+from .ovf import is_ovf
 from .text import decode, parse_toml, read_bytes, write_toml
 
 PRESETS = Path(__file__).parent / "presets"
@@ -24,12 +26,9 @@ FIRST_TERMS = ("bond", "onsite", "phonon", "gilbert")
 _KINDS = {name: kind for kind, name in SECTIONS.items() if name not in PYTHON_ONLY}
 TERMS: dict[str, type] = {name: _KINDS[name] for name in (*FIRST_TERMS, *_KINDS)}
 TABLES: dict[str, Callable[..., Any]] = {"lattice": Lattice, "site": Site, "bath": Bath, "initial": Initial, "run": Run}
-TABLES |= {"record": Record, "spectrum": Spectrum, "modes": Modes, "import": lambda tb2j: tb2j}
-if hasattr(protocol, "Powder"):
-    TABLES["powder"] = protocol.Powder
+TABLES |= {"record": Record, "spectrum": Spectrum, "modes": Modes, "powder": Powder, "import": Import}
 VALUES = ("strength", "coupling", "frequency", "damping", "drive", "friction", "temperature", "cutoff")
-# Files that a run file names are copied beside run.toml under these names, so that it reruns wherever it is moved.
-ATTACHED = {("import", "tb2j"): "exchange.out", ("initial", "file"): "initial.npy"}
+PYTHON_ONLY_KEYS = ("force_constants",)
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class RunFile:
     modes: Modes
     text: str  # with the overrides applied, and naming the attachments' copies
     attachments: dict[str, Path]
-    powder: Any = None
+    powder: Powder | None = None
 
 
 def preset_names() -> list[str]:
@@ -59,32 +58,53 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
         if name not in (known := ["parameters", *TERMS, *TABLES]):
             raise InputError(name, f"this table is unknown. {_home(name) or suggest(name, known)}")
     tables = {name: dict(_table(document, name)) for name in ("parameters", *TABLES) if name != "site"}
+
+    # Files that the run file names are copied beside run.toml, so that it reruns wherever the folder is moved.
+    for key, copy in COPIES.items():
+        if _find_file(tables["import"], "import", key, path.parent):
+            document["import"][key] = copy
     attachments = {}
-    for (table, key), copy in ATTACHED.items():
-        if key in tables[table]:
-            if not isinstance(tables[table][key], str | Path):
-                raise InputError(f"{table}.{key}", f'expected a path in quotes, such as "{copy}".')
-            tables[table][key] = attachments[copy] = path.parent / Path(tables[table][key]).expanduser()
-            document[table][key] = copy
+    if start := _find_file(tables["initial"], "initial", "file", path.parent):
+        document["initial"]["file"] = copy = "initial.ovf" if is_ovf(start) else "initial.npy"
+        attachments[copy] = start
 
     def build(name: str) -> Any:
         return _build(TABLES[name], tables[name], name)
 
     site = _sites(document.get("site", {}))
     terms = [term for name in TERMS for term in _terms(name, document.get(name, []))]
+    common = {"bath": build("bath"), "parameters": tables["parameters"]}
     if "import" in document:
-        exchange = read_exchange(decode(read_bytes(build("import"), "import.tb2j"), "import.tb2j", strict=False))
-        for key in tables["lattice"].keys() & {"kind", "vectors", "basis"}:
-            raise InputError(f"lattice.{key}", "import.tb2j gives the lattice. Keep only its size.")
-        tables["lattice"] |= {"vectors": exchange.vectors, "basis": exchange.basis}
-        terms += exchange.bonds(site)
-    model = Model(build("lattice"), site, terms, bath=build("bath"), parameters=tables["parameters"])
+        files = build("import")
+        model = files.model(site=site, terms=terms, **_repetition(tables["lattice"]), **common)
+        attachments |= files._files()
+    else:
+        model = Model(build("lattice"), site, terms, **common)
     run, initial, record = build("run"), build("initial"), build("record")
     spectrum = build("spectrum") if "spectrum" in document else None
     modes = build("modes")
     powder = build("powder") if "powder" in document else None
     text = write_toml(document) if overrides or attachments else text
     return RunFile(path.stem, model, run, initial, record, spectrum, modes, text, attachments, powder)
+
+
+def _find_file(table: dict[str, Any], section: str, key: str, folder: Path) -> Path | None:
+    """Replace the name at `key`, if there is one, by its path from the run file's `folder`."""
+    if key not in table:
+        return None
+    if not isinstance(table[key], str | Path) or not str(table[key]).strip() or "\0" in str(table[key]):
+        raise InputError(f"{section}.{key}", f'expected a path in quotes, such as "{COPIES.get(key, "state.npy")}".')
+    table[key] = folder / os.path.expanduser(table[key])
+    return table[key]
+
+
+def _repetition(lattice: dict[str, Any]) -> dict[str, Any]:
+    """What [lattice] may say beside [import]."""
+    _require_known(Lattice, lattice, "lattice")
+    for key in lattice:
+        if key not in ("size", "periodic"):
+            raise InputError(f"lattice.{key}", "[import] gives the lattice. Keep only its size.")
+    return {"size": None} | lattice
 
 
 def _sites(content: Any) -> Any:
@@ -123,25 +143,35 @@ def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
     return table
 
 
+def keys_of(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The keys of the table that builds a `kind`."""
+    return {key: entry for key, entry in inspect.signature(kind).parameters.items() if key not in PYTHON_ONLY_KEYS}
+
+
 def _home(key: str) -> str:
     """Where a misplaced key belongs, if anywhere."""
-    homes = [name for name, kind in (TABLES | TERMS).items() if key in inspect.signature(kind).parameters]
+    homes = [name for name, kind in (TABLES | TERMS).items() if key in keys_of(kind)]
     return f"The key {key} belongs under {' or '.join(f'[{home}]' for home in homes)}." if homes else ""
 
 
-def _build(kind: Callable[..., Any], table: Any, section: str) -> Any:
+def _require_known(kind: Callable[..., Any], table: Any, section: str) -> None:
     if not isinstance(table, dict):
         title = f"[[{section.split('[')[0]}]]" if "[" in section else f"[{section}]"
         raise InputError(section, f"expected a table. Write {title}, with its keys below.")
-    known = inspect.signature(kind).parameters
-    for key, value in table.items():
+    known = keys_of(kind)
+    for key in table:
         if key not in known:
             raise InputError(f"{section}.{key}", f"this key is unknown. {_home(key) or suggest(key, known)}")
+
+
+def _build(kind: Callable[..., Any], table: Any, section: str) -> Any:
+    _require_known(kind, table, section)
+    for key, value in table.items():
         if key in VALUES and isinstance(value, list | dict):
             raise InputError(
                 f"{section}.{key}", "expected a number or a formula. To sweep it, list it under [parameters]."
             )
-    for key, parameter in known.items():
+    for key, parameter in keys_of(kind).items():
         if parameter.default is parameter.empty and key not in table:
             raise InputError(f"{section}.{key}", "it is missing. Add it.")
     return kind(**table)

@@ -1,0 +1,199 @@
+"""TB2J's exchange.out, against TB2J's own formula for unit vectors."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchepld as ep
+from torchepld.formats.runfile import read_run_file
+from torchepld.formats.tb2j import read_exchange
+
+pytestmark = pytest.mark.filterwarnings("error:import.tb2j")
+
+RULE, DASHES = "=" * 90, "-" * 88
+ATOMS = {"Fe1": [0.5, 0.2, 0.0], "O1": [1.0, 1.0, 1.0], "Co1": [-1.5, 1.0, 0.3]}
+MAGNETIC = ["Fe1", "Co1"]
+RANDOM = np.random.default_rng(0)
+PAIRS = [("Fe1", "Co1", [0, 0, 0]), ("Fe1", "Co1", [1, 0, 0]), ("Co1", "Co1", [0, 1, -1])]
+COUPLINGS = [
+    (round(3 * RANDOM.normal(), 4) + 4, RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3))
+    for _ in PAIRS
+]
+K1, AXIS, TENSOR = 0.7, np.array([0.0, 0.6, 0.8]), RANDOM.normal(size=(3, 3)).round(3)
+SINGLE_ION = f"""
+{DASHES}
+Single Ion Anisotropy (meV):
+(k1 is the anisotropy constant, k1dir is the direction vector)
+Atom number k1 k1dir
+Fe1 {K1} ( 0.0000,  3.0000,  4.0000)
+Co1 0.0000 ( 0.0000,  0.0000,  0.0000)
+
+{RULE}
+Single Ion Anisotropy:
+Atom_number A_xx A_xy A_xz
+ A_yx A_yy A_yz
+ A_zx A_zy A_zz
+Co1 {str(TENSOR).replace("[", " ").replace("]", " ")}
+{DASHES}"""
+
+
+def exchange_file(tag="[Testing!]", header="Atom number x y z", single_ion="", moments=(3.1, 0.1, -2.9)):
+    lines = [RULE, "Information: ", RULE, "Cell (Angstrom):", "4.0 0.0 0.0", "-2.0 3.5 0.0", "0.0 0.0 6.0", ""]
+    lines += [RULE, "Atoms:  ", "(Note: x)", header]
+    lines += [f"{name}  {x} {y} {z}  6.0  {moment}" for (name, (x, y, z)), moment in zip(ATOMS.items(), moments)]
+    lines += ["Total  18.0  6.2", single_ion, RULE, "Exchange: ", "i j R J_iso(meV)"]
+    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
+        for a, b, sign, matrix in ((i, j, 1, anisotropic), (j, i, -1, anisotropic.T)):
+            offset = "({:3d}, {:3d}, {:3d})".format(*np.multiply(sign, cell))
+            lines += [DASHES, f"   {a}   {b}   {offset} {isotropic:7.4f}   ( 1.0, 1.0, 1.0)  1.7 "]
+            lines += [f"J_iso: {isotropic:.4f} ", "{} DMI: ({} {} {})".format(tag, *sign * dmi)]
+            lines += ["Combined J tensor (meV) [J = Jiso*I + ...]:", str(np.ones((3, 3))), f"{tag}J_ani:", str(matrix)]
+    return "\n".join(lines)
+
+
+def run_file(folder, text, site="site = { spin = 2 }"):
+    (folder / "exchange.out").write_text(text)
+    (folder / "real.toml").write_text(
+        f"import.tb2j = 'exchange.out'\nlattice.size = [3, 3, 2]\nrun.dt = 1e-4\n{site}\n"
+    )
+    return folder / "real.toml"
+
+
+def tb2j_energy(n, parts):
+    """Per site, for unit vectors n (3, 3, 2, 2, 3)."""
+    energy = dict.fromkeys(("iso", "dmi", "ani"), 0)
+    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
+        here = n[..., MAGNETIC.index(i), :]
+        there = np.roll(n[..., MAGNETIC.index(j), :], np.negative(cell), (0, 1, 2))
+        energy["iso"] -= 2 * isotropic * (here * there).sum()
+        energy["dmi"] -= 2 * (dmi * np.cross(here, there)).sum()
+        energy["ani"] -= 2 * (here @ anisotropic * there).sum()
+    energy["sia"] = -K1 * ((n[..., 0, :] @ AXIS) ** 2).sum() - (n[..., 1, :] @ TENSOR * n[..., 1, :]).sum()
+    return sum(energy[part] for part in parts) / 36
+
+
+def assert_follows_tb2j(path, parts, overrides=None):
+    n = np.random.default_rng(1).normal(size=(3, 3, 2, 2, 3))
+    n /= np.linalg.norm(n, axis=-1, keepdims=True)
+    overrides = {"initial.directions": n.reshape(-1, 3)} | (overrides or {})
+    simulation = ep.Simulation.from_file(path, overrides, backend="torch")
+    assert simulation.energy().item() == pytest.approx(tb2j_energy(n, parts), abs=1e-10)
+    return simulation
+
+
+@pytest.mark.parametrize(
+    ("tag", "header"),
+    [("[Testing!]", "Atom_number x y z w_charge M(x)"), ("[Experimental!]", "Atom number x y z"), ("", "")],
+)
+def test_energies_follow_its_own_formula(tag, header, tmp_path):
+    simulation = assert_follows_tb2j(run_file(tmp_path, exchange_file(tag, header)), ["iso", "dmi", "ani"])
+    assert simulation.model.lattice.positions()[:2] == pytest.approx(np.array([ATOMS["Fe1"], ATOMS["Co1"]]))
+
+
+@pytest.mark.parametrize("parts", [["iso"], ["dmi", "ani"], ["sia"], ["iso", "dmi", "ani", "sia"]])
+def test_parts_and_both_forms_of_single_ion_anisotropy(parts, tmp_path):
+    assert_follows_tb2j(run_file(tmp_path, exchange_file(single_ion=SINGLE_ION)), parts, {"import.parts": parts})
+
+
+@pytest.mark.parametrize("spin", [1, 2.5])
+def test_a_single_ion_term_opens_the_classical_gap(spin, tmp_path):
+    """-k n_z^2 on a vector of length s has the gap 2 k / s."""
+    text = "\n".join(
+        [
+            f"{RULE}\nCell (Angstrom):\n3 0 0\n0 20 0\n0 0 20\n{RULE}\nAtoms:\nFe1 0 0 0 5.0 2.0",
+            f"Single Ion Anisotropy (meV):\nAtom number k1 k1dir\nFe1 0.25 (0, 0, 1)\n{RULE}\nExchange:",
+            "Fe1 Fe1 (1, 0, 0) 1.0 (3, 0, 0) 3\nFe1 Fe1 (-1, 0, 0) 1.0 (-3, 0, 0) 3",
+        ]
+    )
+    model = read_run_file(run_file(tmp_path, text), {"lattice.size": 1, "site.spin": spin}).model
+    assert ep.linear_modes(model, ep.Modes(q=[[0, 0, 0]]))["omega"].min() == pytest.approx(0.5 / spin, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("   Fe1   Co1   (  0,", "   0(Fe1  )    1(Co1  ) (  0,", "oldest layout"),
+        ("   Fe1   Co1   (  0,", "   Fe1   Co1   (***,", "first pair cannot be read"),
+        ("   Fe1   Co1   (  1,", "   Fe1   Co1   (***,", "after the pair Co1 Fe1"),
+        ("   Fe1   Co1   (  1,", "   Fe1   Co1   (  0,", "listed twice"),
+        ("   Fe1   Co1   (  1,", "   Fe1   Ni1   (  1,", "Ni1 has a term, but is not listed"),
+        ("Cell (Angstrom):", "", "no section 'Cell'"),
+        ("-2.0 3.5 0.0", "-2,0 3,5 0,0", "the cell has 12 numbers"),
+        ("O1  1.0 1.0 1.0", "O1  0.5 0.2 0.0", "Fe1 and O1 lie on one spot"),
+        ("3.0000,  4.0000", "0.0000,  0.0000", "k1dir is zero"),
+        ("Fe1 0.7 (", "Fe1 nan (", "anisotropy of Fe1 is cut short or not a number"),
+        ("Fe1 0.7 (", "iron 0.7 (", "numbers that belong to no atom"),
+    ],
+)
+def test_a_damaged_file_is_refused(old, new, message, tmp_path):
+    with pytest.raises(ep.InputError, match=message) as caught:
+        read_run_file(run_file(tmp_path, exchange_file(single_ion=SINGLE_ION).replace(old, new, 1)))
+    assert caught.value.key == "import.tb2j"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"import.parts": ["iso", "dm"]}, "import.parts: 'dm' is unknown. Did you mean 'dmi'"),
+        ({"site.spin": 0.5}, "spin 1/2 cannot have"),
+        ({"site.dimension": 3}, "needs a spin"),
+        ({"lattice.kind": "cubic"}, r"lattice.kind: \[import\] gives the lattice"),
+        ({"import.cif": "other.cif"}, "import.cif: it cannot stand beside import.tb2j"),
+        ({"import.tb2j": 3}, "import.tb2j: expected a path"),
+        ({"import.tb2j": "gone.out"}, "cannot be read"),
+    ],
+)
+def test_a_request_that_cannot_be_met_is_refused(overrides, message, tmp_path):
+    with pytest.raises(ep.InputError, match=message):
+        read_run_file(run_file(tmp_path, exchange_file(single_ion=SINGLE_ION)), overrides)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("Total  18.0  6.2", f"{RULE}\nRing exchange:\nFe1 0.3", "the section 'Ring exchange:' is unknown"),
+        ("Total  18.0  6.2", "Cubic anisotropy:\nFe1 0.3", "'Cubic anisotropy:' under Atoms is unknown"),
+        ("J_iso: ", "[Testing!] Jprime: 9.9,  B: 0.1\ndJ/dx: 3.0\nJ_iso: ", r"Jprime and B \(biquadratic\), dJ/dx"),
+        ("6.0  -2.9", "6.0  0.2", "Co1 has a moment of 0.2 muB and spin 2, but Fe1 has a moment of 3.1"),
+        ("6.0  -2.9", "6.0  0.0 -0.3 0.4", "Co1 has a moment of 0.5 muB"),
+    ],
+)
+def test_what_is_left_out_or_doubtful_is_named(old, new, message, tmp_path):
+    with pytest.warns(ep.EpldWarning, match=message):
+        read_run_file(run_file(tmp_path, exchange_file().replace(old, new, 1)))
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_an_unmerged_run_is_noticed_along_any_axis(axis):
+    text = exchange_file()
+    for isotropic, _, matrix in COUPLINGS:
+        artefact = np.diag(-2 * isotropic * np.eye(3)[axis])
+        text = text.replace(str(matrix), str(artefact)).replace(str(matrix.T), str(artefact))
+    with pytest.warns(ep.EpldWarning, match=f"J_ani {2 * 'xyz'[axis]} is 2 times J_iso"):
+        read_exchange(text)
+    assert len(read_exchange(text, ["iso"]).couplings) == len(PAIRS)
+
+
+@given(st.integers(0, len(exchange_file()) - 12))
+def test_a_file_that_is_cut_short_never_gives_other_couplings_in_silence(length):
+    """Only a cut that leaves whole pairs, in both directions, cannot be told from a shorter file."""
+    whole = read_exchange(exchange_file()).couplings
+    try:
+        found = read_exchange(exchange_file()[:length]).couplings
+    except (ep.InputError, ep.EpldWarning):
+        return
+    assert all(np.allclose(matrix, whole[link], atol=1e-2) for link, matrix in found.items())
+
+
+@pytest.mark.filterwarnings("ignore:The run")
+def test_a_run_of_the_first_release_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "data/tb2j", tmp_path / "old")
+    more = {"run.steps": 20}
+    resumed = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run(folder)
+    fresh = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run()
+    assert resumed.step == 20 and torch.allclose(resumed.state, fresh.state, atol=1e-10, rtol=0)
