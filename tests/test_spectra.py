@@ -167,7 +167,8 @@ def test_phases_come_from_true_positions(periodic, device):
 def test_opposite_wave_vectors_give_what_each_gives_alone(basis, mirrored, device):
     """1/4 and 3/4 are opposite only without a basis, and phonons are not a real field."""
     lattice, q = ep.Lattice(vectors=[[1]], basis=basis, size=4), [0.25, -0.25, 0.75, 0.5, 0.25]
-    assert (opposites(lattice, np.array(q)[:, None]) != range(5)).sum() == mirrored
+    column = np.array(q)[:, None]
+    assert (opposites(lattice, np.eye(3)[None], column, column) != range(5)).sum() == mirrored
 
     def spectrum(q):
         model, waves = ep.Model(lattice, ep.Site(1), ring().terms), ep.Spectrum(q=q, omega_max=5, resolution=0.5)

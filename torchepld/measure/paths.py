@@ -1,4 +1,4 @@
-"""Paths and planes of wave vectors, with the names of their corners."""
+"""Paths, planes and spheres of wave vectors."""
 
 import itertools
 import math
@@ -10,9 +10,23 @@ import numpy as np
 
 from ..algebra import inputs
 from ..algebra.formula import CONSTANTS
+from ..crystal.grid import allowed_wave_vectors
 from ..crystal.lattice import Lattice
 from ..errors import InputError, suggest, warn
-from .wavevectors import MOST_WAVE_VECTORS, allowed, distance_along, is_allowed, read_q, steps_between
+from ..protocol import Spectrum
+from .neutron import cartesian, reduced, sphere
+from .wavevectors import (
+    FARTHEST_ZONE,
+    MOST_WAVE_VECTORS,
+    allowed,
+    distance_along,
+    is_allowed,
+    nearest_allowed,
+    read_q,
+    steps_between,
+)
+
+COARSE_SPHERE = 0.1  # the root mean square error of |Q|, over the radius
 
 
 class Path(NamedTuple):
@@ -40,10 +54,11 @@ def standard_points(lattice: Lattice, key: str) -> tuple[dict[str, np.ndarray], 
     if d == 2:
         normal = np.cross(*cell)
         cell = np.vstack([cell, normal * math.e * np.linalg.norm(cell, axis=1).sum() / np.linalg.norm(normal)])
-    basis = np.pad(lattice.basis, [(0, 0), (0, 3 - d)])
+    basis = np.pad(lattice.crystal.basis, [(0, 0), (0, 3 - d)])
+    species = np.unique(lattice.crystal.species, return_inverse=True)[1] + 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a cell that is not primitive, whose units are the ones wanted
-        found = seekpath.get_path_orig_cell((cell, basis, [1] * len(basis)), symprec=0.01)
+        found = seekpath.get_path_orig_cell((cell, basis, species), symprec=0.01)
     renamed = {name: name.replace("GAMMA", "G") for name in found["point_coords"]}
     points = {renamed[name]: np.round(q, 12) + 0.0 for name, q in found["point_coords"].items()}
     points = {name: q[:d] for name, q in points.items() if np.abs(q[d:]).sum() < 1e-9}
@@ -149,3 +164,44 @@ def plane_grid(lattice: Lattice, value: Any, key: str, points: int | None = None
     _refuse_many(nu * nv, key)
     shares = np.stack(np.meshgrid(np.linspace(0, 1, nu), np.linspace(0, 1, nv), indexing="ij"), -1)
     return corners[0] + shares.reshape(-1, 2) @ edges, (nu, nv)
+
+
+def allowed_spheres(lattice: Lattice, radii: np.ndarray, directions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The allowed wave vectors next to evenly spread points on spheres: q (n, d), Q (n, 3), and each point's index.
+
+    The index is (radii, directions). Across a plane or a chain every Q is allowed.
+    """
+    _refuse_many(len(radii) * directions, "spectrum.radii")
+    ideal = (radii[:, None, None] * sphere(directions)).reshape(-1, 3)
+    exact = reduced(lattice.vectors, ideal)
+    if np.abs(exact).max() > FARTHEST_ZONE:
+        raise InputError("spectrum.radii", f"{radii.max():g} is absurdly many zones out. Give |Q| in 1 / length.")
+    q = nearest_allowed(lattice, exact)
+    Q = cartesian(lattice.vectors, q)
+    if lattice.dimensions < 3:
+        Q += ideal - cartesian(lattice.vectors, exact)
+    errors = np.linalg.norm(Q, axis=1).reshape(len(radii), -1) - radii[:, None]
+    if (coarse := np.sqrt((errors**2).mean(1)) > COARSE_SPHERE * radii).any():
+        warn(
+            f"This lattice allows too few wave vectors near |Q| = {radii[coarse].max():g} for a good powder average. "
+            "Raise lattice.size, or drop the smallest of spectrum.radii."
+        )
+    rounded = (Q * np.abs(lattice.vectors).max()).round(9) + 0.0
+    _, first, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    return q[first], Q[first], index.reshape(len(radii), directions)
+
+
+def measured_wave_vectors(lattice: Lattice, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """A spectrum's q (n, d) and Cartesian Q (n, 3), and how they are laid out, for the checkpoint."""
+    layout: dict[str, Any] = {}
+    if spectrum.radii is not None:
+        radii = np.array(spectrum.radii)
+        q, Q, index = allowed_spheres(lattice, radii, spectrum.directions)
+        return q, Q, {"radii": radii.tolist(), "spheres": index.tolist()}
+    if spectrum.path is not None:
+        q, layout["labels"] = allowed_path(lattice, spectrum.path, "spectrum.path")
+    elif spectrum.plane is not None:
+        q, layout["plane"] = plane_grid(lattice, spectrum.plane, "spectrum.plane")
+    else:
+        q = allowed_wave_vectors(lattice) if spectrum.q is None else allowed(lattice, spectrum.q, "spectrum.q")
+    return q, cartesian(lattice.vectors, q), layout

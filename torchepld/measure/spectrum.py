@@ -1,10 +1,7 @@
 """The dynamical structure factor, accumulated window by window as the run goes.
 
-    S(q, omega) = sum over components of  integral dt / 2 pi  exp(i omega t) <x(q, t) x(q, 0)*>,
-    x(q, t) = sum_j exp(-i q.r_j) x_j(t) / sqrt(sites)
-
-A window exp(-sigma^2 t^2) convolves S with a Gaussian of width sigma. Each window's weighted mean is taken out first
-and kept as the elastic weight; the split is orthogonal, so  integral S d omega + elastic = static  exactly.
+S(q, omega) = sum over components of  integral dt / 2 pi  exp(i omega t) <x(q, t) x(q, 0)*>,
+x(q, t) = sum_j exp(-i q.r_j) x_j(t) / sqrt(sites)
 """
 
 import math
@@ -15,162 +12,212 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.ordered import sum_last
 from ..energy.system import System
 from ..errors import InputError, warn
 from ..protocol import Run, Spectrum
 from ..simulation.advice import fastest_frequency
-from .paths import allowed_path
+from .paths import measured_wave_vectors
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
-from .wavevectors import Transform, allowed, every_allowed, opposites, read_channels
+from .sampler import CHECK_ONLY, FILTER, FILTER_IF_NEEDED, UNCHECKED, Sampler, Schedule, choose_spacing, severity
+from .wavevectors import Transform, opposites, part_names, read_channels
+from .windows import Windows
 
-HALF_WINDOW, HOPS = 3.0, 3  # a window spans +-3 / sigma, and the next starts a third of it later
-CACHED_NUMBERS = 2**18
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
+FILTER_ROOM = 40  # in sigma, between what the filter passes and stops. It keeps the filter much shorter than a window.
+DOUBTED = 3  # times the aliasing at which the first check turns the filter on
 
 
 class Channel:
     """A real field has S(-q, omega) = S(q, -omega), so it is followed at only one of two opposite wave vectors."""
 
-    def __init__(self, system: System, matrices: np.ndarray | None, q: np.ndarray, device: torch.device) -> None:
-        partner = np.arange(len(q)) if matrices is None else opposites(system.lattice, q)
+    def __init__(self, system: System, probe: Any, q: np.ndarray, Q: np.ndarray, device: torch.device) -> None:
+        partner = opposites(system.lattice, probe, q, Q)
         own = partner == np.arange(len(q))
         self.followed, self.mirrored, self.partners = (
-            torch.tensor(index, device=device) for index in (np.flatnonzero(own), np.flatnonzero(~own), partner[~own])
+            torch.tensor(index, dtype=torch.int64, device=device)
+            for index in (np.flatnonzero(own), np.flatnonzero(~own), partner[~own])
         )
         # float32 is a millionth of any statistical error, and halves both the time and the memory.
-        self.transform = Transform(system, matrices, q[own], device, torch.float32)
+        self.transform = Transform(system, probe, q[own], device, torch.float32, Q[own])
+        self.parts = len(self.transform.parts)
         self.shape = self.transform.components, len(self.followed)
 
-    def spread(self, found: Tensor, out: Tensor) -> None:
-        """From (members, followed q, omega + 2) to (members, q, omega + 2)."""
-        rows = out.index_copy_(1, self.followed, found).index_select(1, self.partners)
+    def start(self, buffer: Tensor, schedule: Schedule) -> None:
+        """`buffer` (members, series, length) is its share of the unfinished window."""
+        members, _, length = buffer.shape
+        self.buffer = buffer.unflatten(1, self.shape)
+        self.removed = buffer.real.new_zeros(members, self.parts, self.shape[1], length)
+        self.sampler = Sampler(self.transform, schedule, members, buffer.device)
+
+    def take(
+        self, members: slice, positions: np.ndarray, y: Tensor, windows: Windows, filled: int, out: Tensor
+    ) -> None:
+        """Adds states to buffers with `filled` samples. Full windows go to `out` (windows, members, parts, q, :)."""
+        buffer, removed, free = self.buffer[members], self.removed[members], iter(out)
+        for samples in self.sampler.take(members, positions, y):
+            done = 0
+            while count := min(samples.waves.shape[1] - done, windows.length - filled):
+                for kept, new in zip((buffer, removed), samples):
+                    if new is not None:
+                        kept[..., filled : filled + count] = new[:, done : done + count].permute(2, 0, 3, 1)
+                done, filled = done + count, filled + count
+                if filled == windows.length:
+                    self._close(members, windows, next(free))
+                    filled -= windows.hop
+
+    def _close(self, members: slice, windows: Windows, out: Tensor) -> None:
+        found = windows.close(self.buffer[members], tensor=self.parts > 1)
+        if self.sampler.filtered[members].any():
+            removed = self.removed[members]
+            found[..., -1] += sum_last(removed * windows.shape(removed.device).square())
+            windows.move_on(removed)
+        rows = out.index_copy_(2, self.followed, found).index_select(2, self.partners)
         rows[..., :-2] = rows[..., :-2].flip(-1)
-        out.index_copy_(1, self.mirrored, rows)
+        out.index_copy_(2, self.mirrored, rows)
+
+    def arrays(self, filled: int) -> dict[str, Any]:
+        """Views of what a checkpoint needs besides the buffer."""
+        sampler = self.sampler
+        kept = {"filtered": sampler.filtered, "aliased": sampler.aliased, "pending": sampler.pending}
+        return kept | {"held": sampler.held, "removed": self.removed[..., :filled]}
 
 
 class SpectrumRecorder(StoredRecorder):
     def __init__(self, system: System, run: Run, spectrum: Spectrum, members: int, device: torch.device) -> None:
         self.run, self.spectrum, self.members, self.device = run, spectrum, members, device
-        lattice = system.lattice
-        if spectrum.path is not None:
-            self.q = allowed_path(lattice, spectrum.path, "spectrum.path").q
-        else:
-            self.q = every_allowed(lattice) if spectrum.q is None else allowed(lattice, spectrum.q, "spectrum.q")
-        named = read_channels(system, spectrum.channels, "spectrum.channels")
-        self.channels = {name: Channel(system, matrices, self.q, device) for name, matrices in named.items()}
-        self.series = [math.prod(channel.shape) for channel in self.channels.values()]
-        highest = spectrum.omega_max + 4 * spectrum.resolution
-        if highest * run.dt > math.pi:
+        if run.integrator == "metropolis":
+            raise InputError(
+                "spectrum", "Monte Carlo sweeps are no motion in time. Remove it, or change run.integrator."
+            )
+        self.highest = spectrum.omega_max + 4 * spectrum.resolution
+        if self.highest * run.dt > math.pi:
             raise InputError("spectrum.omega_max", f"steps of {run.dt:g} cannot resolve it. Lower it, or run.dt.")
+        self.q, Q, self.layout = measured_wave_vectors(system.lattice, spectrum)
+        named = read_channels(system, spectrum.channels, "spectrum.channels")
+        self.channels = {name: Channel(system, probe, self.q, Q, device) for name, probe in named.items()}
+        self.names = [part for name, probe in named.items() for part in part_names(name, probe)]
+        self.series = [math.prod(channel.shape) for channel in self.channels.values()]
+        self.driven = bool(system.extra or set(system.timed_keys()) - {"bath.temperature"})
+        policy = {None: FILTER if self.driven else FILTER_IF_NEEDED, True: FILTER, False: CHECK_ONLY}[spectrum.filter]
         # Motion at omega shows at omega - (sampling rate), which has to stay below -omega_max.
-        rate = highest + max(highest, fastest_frequency(system, run))
-        self._plan(max(1, int(2 * math.pi / rate / run.dt)))
+        clear = self.highest + max(self.highest, FILTER_ROOM * spectrum.resolution)
+        rate = self.highest + (clear if policy == FILTER else max(clear, fastest_frequency(system, run)))
+        stride, count = choose_spacing(2 * math.pi / rate / run.dt, each_step=self.driven or policy == FILTER)
+        self._plan(stride * count, stride, policy if count > 1 else UNCHECKED)
         self.buffer: Tensor | None = None  # (members, series, length), by channel, component and followed q
-        self.blocks, self.filled = Blocks(np.zeros((members, 2, 0))), 0
+        self.blocks = Blocks(np.zeros((members, 2, 0)))
+        self.samples, self.origin = 0, run.thermalize  # sample n belongs to the step origin + n * every
         if run.steps < (needed := (self.length - 1) * self.every):
             warn(f"spectrum.resolution needs run.steps >= {needed}. A shorter run gives no spectrum.")
 
-    def _plan(self, every: int) -> None:
-        self.every, interval, sigma = every, every * self.run.dt, self.spectrum.resolution
-        self.length = HOPS * math.ceil(2 * HALF_WINDOW / sigma / interval / HOPS)
-        if self.length > 2**26:
-            raise InputError("spectrum.resolution", "its window fits in no memory. Give a coarser one.")
-        # A length that transforms quickly, and puts the frequencies 0.5 to 0.7 sigma apart
-        self.padded = min(base << max(0, math.ceil(math.log2(1.5 * self.length / base))) for base in (4, 5, 6))
-        self.spacing = 2 * math.pi / (self.padded * interval)
-        self.reach = int(self.spectrum.omega_max / self.spacing)
+    def _plan(self, every: int, stride: int, policy: str) -> None:
+        """Samples are `every` steps apart, and the frames for the filter `stride` steps."""
+        self.windows, interval = Windows(self.spectrum, every * self.run.dt), stride * self.run.dt
+        self.schedule = Schedule(every // stride, policy, self.highest * interval, self.spectrum.omega_max * interval)
+        self.every, self.stride, self.length = every, stride, self.windows.length
         capacity = 2 if self.run.ensembles >= FEW_MEMBERS else 8
         self.buffer_shape = self.members, sum(self.series), self.length
-        self.sums_shape = self.members, capacity, len(self.channels), len(self.q), 2 * self.reach + 3
+        self.sums_shape = self.members, capacity, len(self.names), len(self.q), 2 * self.windows.reach + 3
 
     def memory(self) -> int:
         """Bytes, with the copies that a checkpoint takes."""
-        return 8 * (2 * math.prod(self.buffer_shape) + 2 * math.prod(self.sums_shape))
+        sampling = sum(
+            Sampler.numbers(channel.transform, self.schedule) + channel.parts * channel.shape[1] * self.length // 2
+            for channel in self.channels.values()
+        )
+        return 16 * (math.prod(self.buffer_shape) + math.prod(self.sums_shape) + self.members * sampling)
+
+    @property
+    def filled(self) -> int:
+        return self.schedule.released(self.samples) - self.blocks.count * self.windows.hop
+
+    def _origin_for(self, step: int) -> int:
+        """Steps that were taken without recording are skipped."""
+        return max(self.origin, step - self.samples * self.every)
 
     def due(self, first: int, last: int) -> np.ndarray:
-        return regular_steps(self.run.thermalize, self.every, first, last)
+        origin, schedule, stride = self._origin_for(first), self.schedule, self.stride
+        undecided = schedule.policy == FILTER_IF_NEEDED and self.samples < schedule.check_samples
+        if schedule.policy == FILTER or undecided or self._any_filtered():
+            return regular_steps(origin, stride, first, last)
+        steps = regular_steps(origin, self.every, first, last)
+        for begin, end in schedule.checks((first - origin) // stride, (last - origin) // stride):
+            checked = regular_steps(origin + begin * stride, stride, first, min(last, origin + end * stride))
+            steps = np.union1d(steps, checked)
+        return steps
+
+    def _any_filtered(self) -> bool:
+        return self.buffer is not None and any(channel.sampler.filtered.any() for channel in self.channels.values())
+
+    def _start(self) -> Tensor:
+        self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
+        for channel, share in zip(self.channels.values(), self.buffer.split(self.series, 1)):
+            channel.start(share, self.schedule)
+        return self.buffer
 
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         if self.buffer is None:
-            self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
+            self._start()
             self.blocks = Blocks(np.zeros(self.sums_shape))
-        hop, threads = self.length // HOPS, torch.get_num_threads()
-        count = max(0, (self.filled + len(steps) - self.length) // hop + 1)
-        windows = self.buffer.real.new_empty(count, self.members, *self.sums_shape[2:])
+        self.origin = self._origin_for(int(steps[0]))
+        positions = (steps - self.origin) // self.stride
+        samples = int(positions[-1]) // self.schedule.every + 1
+        count = self.windows.count(self.schedule.released(samples)) - self.blocks.count
+        found = torch.empty(count, self.members, *self.sums_shape[2:], dtype=torch.float32, device=self.device)
+
+        @torch.no_grad()
+        def fill(members: slice) -> None:
+            y = frames[:, members].permute(3, 0, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
+            shares = found[:, members].split([channel.parts for channel in self.channels.values()], 2)
+            for channel, out in zip(self.channels.values(), shares):
+                channel.take(members, positions, y, self.windows, self.filled, out)
+
+        threads = torch.get_num_threads()
         if not frames.is_cpu or threads == 1 or self.members < threads:
-            self._fill(self.buffer, frames, windows)
+            fill(slice(None))
         else:  # the operations are too small for torch to share out well, so each thread takes some members
+            size = -(-self.members // threads)
+            inference = torch.inference_mode(torch.is_inference_mode_enabled())  # which a new thread does not inherit
             with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-                shares = self.buffer.chunk(threads), frames.chunk(threads, 1), windows.chunk(threads, 1)
-                list(pool.map(self._fill, *shares))
+                list(pool.map(inference(fill), [slice(start, start + size) for start in range(0, self.members, size)]))
             torch.set_num_threads(threads)  # the workers have also changed the default for new threads
-        for window in windows:
-            self.blocks.add(window.cpu().numpy()[None])
-        self.filled += len(steps) - count * hop
+        for window in found.cpu().numpy() if count else ():
+            self.blocks.add(window[None])
+        self.samples = samples
 
-    @torch.no_grad()
-    def _fill(self, buffer: Tensor, frames: Tensor, windows: Tensor) -> None:
-        """Adds some members' frames to their buffer, and writes the `windows` that this completes."""
-        y = frames.permute(3, 0, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
-        for channel, part, found in zip(self.channels.values(), buffer.split(self.series, 1), windows.unbind(2)):
-            waves, part = channel.transform(y), part.unflatten(1, channel.shape)
-            done, filled, free = 0, self.filled, iter(found)
-            while count := min(len(frames) - done, self.length - filled):
-                part[..., filled : filled + count] = waves[:, done : done + count].permute(2, 0, 3, 1)
-                done, filled = done + count, filled + count
-                if filled == self.length:
-                    channel.spread(self._close_window(part), next(free))
-                    filled -= self.length // HOPS
-
-    def _close_window(self, buffer: Tensor) -> Tensor:
-        """From a full (members, components, q, length) to (members, q, omega + 2): S, elastic and static weight.
-
-        Each piece of the buffer moves on by a hop while it is in cache.
-        """
-        hop, (members, components, wave_vectors, _) = self.length // HOPS, buffer.shape
-        found = buffer.real.new_empty(members, wave_vectors, self.sums_shape[-1])
-        times = (np.arange(self.length) - (self.length - 1) / 2) * self.every * self.run.dt
-        shape = np.exp(-((self.spectrum.resolution * times) ** 2))
-        window = torch.tensor(shape / np.linalg.norm(shape), dtype=torch.float32, device=self.device)
-        weights, interleaved = window.square().to(buffer.dtype), window.repeat_interleave(2)
-        piece = max(1, CACHED_NUMBERS // (components * self.padded)) if buffer.is_cpu else wave_vectors
-        padded = buffer.new_zeros(components * min(piece, wave_vectors), self.padded)
-        # Every member goes through the same shapes, so its bits do not depend on the batch.
-        for member, rows in zip(buffer, found):
-            for waves, out in zip(member.split(piece, 1), rows.split(piece)):
-                work, mean = padded[: len(waves) * len(out)].unflatten(0, waves.shape[:2]), waves @ weights
-                torch.sub(waves, mean[..., None], out=work[..., : self.length])
-                for start in range(0, self.length - hop, hop):
-                    waves[..., start : start + hop] = waves[..., start + hop : start + 2 * hop]
-                torch.view_as_real(work).flatten(-2)[..., : 2 * self.length] *= interleaved
-                squares = torch.view_as_real(torch.fft.ifft(work, norm="forward")).square_().sum(0)
-                density = squares[..., 0] + squares[..., 1]
-                out[:, : self.reach] = density[:, self.padded - self.reach :]
-                out[:, self.reach : -2] = density[:, : self.reach + 1]
-                out[:, -2], out[:, -1] = torch.view_as_real(mean).square().sum((0, 2)), density.sum(-1)
-        found[..., :-2] /= self.padded * self.spacing
-        found[..., -1] = found[..., -1] / self.padded + found[..., -2]
-        return found
+    def _arrays(self, buffer: Tensor) -> dict[str, Any]:
+        arrays = {"buffer": buffer[..., : self.filled]}
+        if self.schedule.policy != UNCHECKED:
+            for n, channel in enumerate(self.channels.values()):
+                arrays |= {f"{name}_{n}": array for name, array in channel.arrays(self.filled).items()}
+        return arrays
 
     def save(self) -> Stored:
         metadata: dict[str, Any] = {"every": self.every, "filled": self.filled, "count": self.blocks.count}
-        metadata["spacing"] = self.spacing
-        metadata |= {"q": self.q.tolist(), "channels": list(self.channels), "factor": self.spectrum.factor}
+        metadata |= {"spacing": self.windows.spacing, "q": self.q.tolist(), "channels": self.names}
+        metadata |= {"factor": self.spectrum.factor, "probes": list(self.channels), **self.layout}
+        metadata |= {"aliasing": self.schedule.policy, "samples": self.samples, "origin": self.origin}
+        metadata["stride"] = self.stride
         if self.buffer is None:
             return Stored({}, metadata)
+        arrays = self._arrays(self.buffer) | {"sums": self.blocks.sums}
         return Stored(
-            {"buffer": self.buffer[..., : self.filled].cpu().numpy().copy(), "sums": self.blocks.sums.copy()}, metadata
+            {name: (x.cpu().numpy() if isinstance(x, Tensor) else x).copy() for name, x in arrays.items()}, metadata
         )
 
     def restore(self, stored: Stored) -> None:
-        self._plan(stored.metadata["every"])
-        if stored.arrays:
-            self.filled, self.blocks = (
-                stored.metadata["filled"],
-                Blocks(stored.arrays["sums"].copy(), stored.metadata["count"]),
-            )
-            self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
-            self.buffer[..., : self.filled] = torch.from_numpy(stored.arrays["buffer"])
+        about = stored.metadata
+        if "aliasing" not in about and stored.arrays and self.driven:
+            warn("This spectrum began without a filter, so the drive may leave ghost peaks in it. A new run has none.")
+        if "aliasing" not in about and not stored.arrays:
+            return
+        self._plan(about["every"], about.get("stride", 1), about.get("aliasing", UNCHECKED))
+        self.samples = about.get("samples", about["count"] * self.windows.hop + about["filled"])
+        self.buffer, self.origin = None, about.get("origin", self.run.thermalize)
+        self.blocks = Blocks(stored.arrays.get("sums", np.zeros((self.members, 2, 0))).copy(), about["count"])
+        for name, array in self._arrays(self._start()).items() if stored.arrays else ():
+            array[...] = torch.from_numpy(stored.arrays[name]) if isinstance(array, Tensor) else stored.arrays[name]
 
 
 def spectrum_arrays(stored: Stored, ensembles: int) -> dict[str, np.ndarray]:
@@ -191,6 +238,19 @@ def spectrum_arrays(stored: Stored, ensembles: int) -> dict[str, np.ndarray]:
         arrays |= {name: mean[:, n, :, :-2], f"{name}_err": error[:, n, :, :-2]}
         arrays |= {f"{name}_elastic": mean[:, n, :, -2], f"{name}_static": mean[:, n, :, -1]}
     return arrays
+
+
+def spectrum_doubts(stored: Stored, ensembles: int) -> list[tuple[int, str]]:
+    """The stored sweep points whose checks found aliasing that no filter took out, and what to say of each."""
+    doubts = []
+    for n, name in enumerate(stored.metadata.get("probes", [])):
+        aliased = stored.arrays.get(f"aliased_{n}", np.zeros((0, 3)))
+        by_point = np.add.reduceat(aliased, np.arange(0, len(aliased), ensembles))
+        for point in np.flatnonzero(severity(by_point) > DOUBTED):
+            share = by_point[point, 0] / by_point[point, 2]
+            doubt = f"has motion beyond omega_max that aliases into the spectrum of {name} ({100 * share:.2g}% of it)"
+            doubts.append((int(point), f"{doubt}. Set spectrum.filter = true"))
+    return doubts
 
 
 def statistical_factor(kind: str, omega: np.ndarray, temperature: np.ndarray) -> np.ndarray:

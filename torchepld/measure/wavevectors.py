@@ -10,16 +10,19 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..algebra.ordered import fft, sum_first, sum_last
-from ..crystal.lattice import Lattice, cell_coordinates
+from ..crystal.grid import cell_coordinates, chemical_wave_vector, grid_wave_vector, is_skewed
+from ..crystal.lattice import Lattice
 from ..energy.hamiltonian import Moments
 from ..energy.phonons import LocalModes
 from ..energy.system import System
 from ..errors import InputError
 from ..terms.site import groups, operator_list, own_operators
+from .neutron import TENSOR_PARTS, cartesian, magnetic_amplitudes, tensor_parts
 
 PHONONS = "a"
 ON_GRID = 1e-6
 FARTHEST_ZONE, MOST_WAVE_VECTORS = 1e6, 2**22
+NUMBERS_AT_ONCE = 2**18  # in the sums for wave vectors that no FFT gives
 SPIN_PROBES = ("neutron", "tensor")
 
 
@@ -39,35 +42,42 @@ def read_q(lattice: Lattice, value: Any, key: str) -> np.ndarray:
     return q
 
 
-def _nearest_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
-    return np.where(lattice.periodic, np.round(q * lattice.size) / lattice.size, q)
+def nearest_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
+    turns = grid_wave_vector(lattice, q)
+    return chemical_wave_vector(
+        lattice, np.where(lattice.periodic, np.round(turns * lattice.size) / lattice.size, turns)
+    )
 
 
 def is_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
     """(n,): which wave vectors fit the periodic directions."""
-    return np.abs(q - _nearest_allowed(lattice, q)).max(1) <= ON_GRID
+    return np.abs(q - nearest_allowed(lattice, q)).max(1) <= ON_GRID
 
 
 def allowed(lattice: Lattice, value: Any, key: str) -> np.ndarray:
     """(n, d): the wave vectors given, each of which must fit the periodic directions."""
     q = read_q(lattice, value, key)
-    nearest = _nearest_allowed(lattice, q)
+    nearest = nearest_allowed(lattice, q)
     for n in np.flatnonzero(~is_allowed(lattice, q)):
+        skewed = is_skewed(lattice)
+        divisors = [math.lcm(*lattice.size)] * lattice.dimensions if skewed else lattice.size
         shown = ", ".join(
-            f'"{round(x * size)}/{size}"' if periodic else f"{x:g}"
-            for x, size, periodic in zip(nearest[n], lattice.size, lattice.periodic)
+            f'"{round(x * divisor)}/{divisor}"' if periodic else f"{x:g}"
+            for x, divisor, periodic in zip(nearest[n], divisors, lattice.periodic)
         )
+        near = "An allowed one nearby" if skewed else "The nearest allowed"
+        size = lattice.supercell.tolist() if skewed else list(lattice.size)
         raise InputError(
             key,
-            f"q = {q[n].tolist()} is not allowed on a periodic lattice of size {list(lattice.size)}. "
-            f"The nearest allowed is [{shown}]; use it, or change lattice.size.",
+            f"q = {q[n].tolist()} is not allowed on a periodic lattice of size {size}. "
+            f"{near} is [{shown}]; use it, or change lattice.size.",
         )
     return nearest
 
 
 def steps_between(lattice: Lattice, start: np.ndarray, end: np.ndarray) -> int:
     """Into how many steps the allowed wave vectors cut the line between two of them."""
-    return max(1, math.gcd(*(round(step) for step in (end - start) * lattice.size)))
+    return max(1, math.gcd(*(round(step) for step in grid_wave_vector(lattice, end - start) * lattice.size)))
 
 
 def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> np.ndarray:
@@ -82,21 +92,29 @@ def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(legs)])
 
 
-def every_allowed(lattice: Lattice) -> np.ndarray:
-    return cell_coordinates(lattice) / lattice.size
+def opposites(lattice: Lattice, probe: Any, q: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """(n,): for each wave vector, an earlier one whose spectrum is its mirror image in omega, or else its own index."""
+    own = np.arange(len(q))
+    if probe is None or is_probe(probe, "tensor"):
+        return own
+    # With a basis, the sublattices' phases differ from zone to zone, and so do a neutron's factors.
+    both = np.concatenate([q, -q]).round(12)
+    if isinstance(probe, str):
+        both = (np.concatenate([Q, -Q]) * np.abs(lattice.vectors).max()).round(9)
+    elif len(lattice.basis) == 1:
+        both = (both % 1).round(12)
+    _, firsts, numbers = np.unique(both + 0.0, axis=0, return_index=True, return_inverse=True)
+    first_same, first_opposite = firsts[numbers.ravel()].reshape(2, -1)
+    return np.where((first_opposite < own) & (first_opposite <= first_same), first_opposite, own)
 
 
-def opposites(lattice: Lattice, q: np.ndarray) -> np.ndarray:
-    """(n,): for each wave vector, an earlier one that is its opposite and stands for itself, or else its own index."""
-    # With a basis, the sublattices' phases differ from zone to zone.
-    there, back = ((x.round(12) % 1 if len(lattice.basis) == 1 else x).round(12).tolist() for x in (q, -q))
-    seen: dict[tuple[float, ...], int] = {}
-    partners = np.arange(len(q))
-    for n in range(len(q)):
-        partners[n] = seen.get(tuple(back[n]), n)
-        if partners[n] == n:
-            seen[tuple(there[n])] = n
-    return partners
+def is_probe(probe: Any, name: str) -> bool:
+    return isinstance(probe, str) and probe == name
+
+
+def part_names(name: str, probe: Any) -> list[str]:
+    """The arrays or columns that a channel gives."""
+    return [f"{name}_{part}" for part in TENSOR_PARTS] if is_probe(probe, "tensor") else [name]
 
 
 def named_operators(value: Any, key: str) -> dict[str, Any]:
@@ -134,6 +152,10 @@ def read_channels(system: System, value: Any, key: str) -> dict[str, Any]:
         channels[name] = None if phonons else operator_list(site, operator, key)
     if not channels:
         raise InputError(key, 'the list is empty. Name a channel, such as "S".')
+    parts = [part for name, probe in channels.items() for part in part_names(name, probe)]
+    for name in channels:
+        if parts.count(name) > 1:
+            raise InputError(key, f"the name {name!r} is taken by a part of the tensor. Choose another.")
     return channels
 
 
@@ -148,23 +170,40 @@ def phonon_positions(system: System) -> np.ndarray:
 
 
 class Transform:
-    """One channel's components at the wave vectors `q`: those of some `matrices`, or with None the phonons."""
+    """The components of one of `read_channels`' probes at the wave vectors `q`.
+
+    `Q` (n, 3) gives them in space, for a neutron that leaves a plane or a chain.
+    """
 
     def __init__(
-        self, system: System, matrices: np.ndarray | None, q: np.ndarray, device: torch.device, dtype: torch.dtype
+        self,
+        system: System,
+        probe: Any,
+        q: np.ndarray,
+        device: torch.device,
+        dtype: torch.dtype,
+        Q: np.ndarray | None = None,
     ) -> None:
         self.system, self.lattice, self.q = system, system.lattice, q
+        lattice = system.lattice
+        self.parts = part_names("", probe)
+        matrices = groups(system.site)["S"] if isinstance(probe, str) else probe
         self.moments = None if matrices is None else Moments(matrices, device, dtype)
         self.components = system.modes if matrices is None else len(matrices)
-        grid = q * self.lattice.size
+        grid = grid_wave_vector(lattice, q) * lattice.size
         self.index = None
-        if np.abs(grid - grid.round()).max() < 1e-9:
-            index = np.ravel_multi_index(tuple(grid.round().astype(int).T), self.lattice.size, mode="wrap")
-            sites = np.arange(self.lattice.sites).reshape(self.lattice.cells, -1)
-            self.index = torch.tensor(sites[index].ravel(), device=device)
-        where = phonon_positions(system) if matrices is None else self.lattice.basis[None]
+        if np.abs(grid - grid.round()).max() < 1e-9 * max(1, np.abs(grid).max()):
+            index = np.ravel_multi_index(tuple((grid.round().astype(np.int64) % lattice.size).T), lattice.size)
+            sites = np.arange(lattice.sites).reshape(lattice.cells, -1)
+            self.index = torch.tensor(sites[index].ravel(), dtype=torch.int64, device=device)
+        where = phonon_positions(system) if matrices is None else lattice.basis[None]
         angles = (-2 * np.pi * q @ where.mT)[:, None, None]  # (components | 1, 1, 1, q, sublattices)
         self.phases = torch.tensor(np.exp(1j * angles), device=device).to(dtype.to_complex())
+        self.amplitudes = None  # (out, components, 1, 1, q, sublattices, 1)
+        if is_probe(probe, "neutron"):
+            amplitudes = magnetic_amplitudes(system, cartesian(lattice.vectors, q) if Q is None else Q)
+            self.amplitudes = torch.tensor(amplitudes, device=device, dtype=dtype).permute(2, 3, 0, 1)
+            self.amplitudes = self.amplitudes[:, :, None, None, :, :, None]
 
     def __call__(self, y: Tensor) -> Tensor:
         """From (params, frames, members, sites), in this transform's dtype, to (components, frames, members, q)."""
@@ -172,9 +211,16 @@ class Transform:
         field = self.moments(y[:size]) if self.moments else torch.complex(*y[size:].chunk(2)).contiguous()
         waves = self._over_cells(field)
         torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
-        if len(self.lattice.basis) == 1:  # a common phase changes no intensity
-            return waves[..., 0]
-        return sum_first(_multiply(waves, self.phases).movedim(-1, 0))
+        if waves.shape[-1] > 1:  # a common phase changes no intensity
+            waves = _multiply(waves, self.phases)
+        if self.amplitudes is not None:
+            numbers = torch.view_as_real(waves)
+            waves = torch.view_as_complex(torch.stack([sum_first(numbers * row) for row in self.amplitudes]))
+        return sum_first(waves.movedim(-1, 0))
+
+    def products(self, waves: Tensor) -> Tensor:
+        """From (components, ...) to (parts, ...): the intensity, or the tensor's nine parts."""
+        return tensor_parts(waves) if len(self.parts) > 1 else power(waves)[None]
 
     def _over_cells(self, field: Tensor) -> Tensor:
         """(..., sites) to (..., q, sublattices)."""
@@ -183,9 +229,13 @@ class Transform:
             grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
             chosen = grid.reshape(field.shape).gather(-1, self.index.expand(*field.shape[:-1], -1))
             return chosen.unflatten(-1, (len(self.q), -1))
-        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.phases.dtype)
-        phases = (torch.tensor(np.exp(-2j * np.pi * cell_coordinates(lattice) @ q)).to(field) for q in self.q)
-        return torch.stack([sum_last(_multiply(field, phase)) for phase in phases], -2)
+        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.phases.dtype).unsqueeze(-3)
+        cells, piece = cell_coordinates(lattice), max(1, NUMBERS_AT_ONCE // field.numel())
+        found = []
+        for start in range(0, len(self.q), piece):
+            turns = (self.q[start : start + piece, None, None] * cells).sum(-1)
+            found.append(sum_last(_multiply(field, torch.tensor(np.exp(-2j * np.pi * turns)).to(field))))
+        return torch.cat(found, -2)
 
 
 def _multiply(a: Tensor, b: Tensor) -> Tensor:
@@ -197,3 +247,21 @@ def power(waves: Tensor) -> Tensor:
     """The sum of |x|^2 over the first axis."""
     squares = sum_first(torch.view_as_real(waves).square())
     return squares[..., 0] + squares[..., 1]
+
+
+class StaticFactors:
+    """The equal-time structure factors that `record.q` and `record.channels` ask for, under the column `names`."""
+
+    def __init__(self, system: System, q: Any, channels: Any, device: torch.device, dtype: torch.dtype) -> None:
+        self.names: list[str] = []
+        self.transforms: list[Transform] = []
+        if q is not None:
+            q = allowed(system.lattice, q, "record.q")
+            for name, probe in read_channels(system, channels, "record.channels").items():
+                self.transforms.append(Transform(system, probe, q, device, dtype))
+                self.names += [f"{part}_q{n}" for part in part_names(name, probe) for n in range(len(q))]
+
+    def __call__(self, y: Tensor) -> dict[str, Tensor]:
+        """From (params, frames, members, sites) to each column's (frames, members)."""
+        parts = (part for transform in self.transforms for part in transform.products(transform(y)))
+        return dict(zip(self.names, (at_q for part in parts for at_q in part.unbind(-1))))

@@ -1,0 +1,180 @@
+"""Neutron intensities of a run, against sums over sites, sum rules and closed forms."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import constants
+
+import torchepld as ep
+from torchepld.crystal.form_factors import read_form_factor
+from torchepld.measure import neutron
+from torchepld.measure.cuts import energy_cut, powder_average
+from torchepld.measure.paths import allowed_path, plane_grid, read_corners, smooth_path
+from torchepld.measure.wavevectors import is_allowed
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
+HEISENBERG = "dot(S_i, S_j)"
+
+
+def test_the_magnetic_scattering_length_is_gamma_r0_over_two():
+    gamma = constants.value("neutron mag. mom. to nuclear magneton ratio")
+    expected = -gamma * constants.value("classical electron radius") / 2e-15
+    assert pytest.approx(expected, rel=2e-5) == neutron.MAGNETIC_LENGTH
+
+
+def test_form_factors_follow_the_tables_and_the_dipole_approximation():
+    import periodictable
+
+    Q, table = np.linspace(0, 6, 7), periodictable.Yb.magnetic_ff[3]
+    assert read_form_factor("Yb3+", None)(Q) == pytest.approx(table.j0_Q(Q))
+    expected = table.j0_Q(Q) + 0.75 * table.j2_Q(Q)
+    assert read_form_factor("yb\u00b3\u207a", {"lande": "8/7"})(Q) == pytest.approx(expected)
+    assert read_form_factor("Ir4+", {"j0": table.j0, "j2": table.j2, "lande": 8 / 7})(Q) == pytest.approx(expected)
+    assert read_form_factor(None, None)(Q) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("ion", "given", "message"),
+    [
+        ("Fe", None, "site.ion: the charge is missing"),
+        ("Ir4+", None, "site.ion: .*form_factor = "),
+        ("Qq2+", None, "not an element"),
+        (None, [1, 2], "pairs and a constant"),
+        (None, [35.0, 0.4, 0.6], "at Q = 0"),
+        (None, {"lande": 1.2}, "no j0"),
+        (None, {"j0": [1], "lande": 1.2}, "j2"),
+        ("Fe2+", {"land": 1.2}, "Did you mean 'lande'"),
+    ],
+)
+def test_bad_form_factors_are_refused(ion, given, message):
+    with pytest.raises(ep.InputError, match=message):
+        read_form_factor(ion, given)
+
+
+@pytest.fixture(scope="module")
+def magnet():
+    """A warm, canted honeycomb magnet without inversion symmetry, seen in several zones."""
+    terms = [ep.Bond(f"-{HEISENBERG} + 0.3 * Sx_i * Sy_j", shell=1), ep.Onsite("Sz + 0.5 * Sx", -1)]
+    model = ep.Model(ep.Lattice("honeycomb", 3), ep.Site(0.5), terms)
+    q = np.array([[0, 0], [1, 0], [-1, 0], [4, 0], [2, -5], [3, 3]]) / 3
+    spectrum = ep.Spectrum(q=q, channels=["S", "neutron", "tensor"], omega_max=7, resolution=0.25)
+    return model, q, ep.Simulation(model, ep.Run(dt=0.02, steps=3000), spectrum=spectrum).run().spectrum
+
+
+def full_tensor(spectrum, suffix=""):
+    def part(a, b):
+        if a == b:
+            return spectrum[f"tensor_{a}{b}{suffix}"]
+        if a > b:
+            return part(b, a).conj()
+        return spectrum[f"tensor_{a}{b}_re{suffix}"] + 1j * spectrum[f"tensor_{a}{b}_im{suffix}"]
+
+    return np.array([[part(a, b)[0] for b in "xyz"] for a in "xyz"])
+
+
+@pytest.mark.parametrize("suffix", ["", "_elastic", "_static"])
+def test_the_tensor_holds_the_trace_and_the_neutron_intensity(magnet, suffix):
+    model, q, spectrum = magnet
+    tensor, Q = full_tensor(spectrum, suffix), np.pad(q @ np.linalg.inv(model.lattice.vectors).T, [(0, 0), (0, 1)])
+    across = [np.eye(3) - np.outer(k, k) / (k @ k) if k.any() else np.eye(3) * 2 / 3 for k in Q]
+    assert np.einsum("aaq...->q...", tensor).real == pytest.approx(spectrum[f"S{suffix}"][0], abs=1e-6)
+    expected = 4 * np.einsum("qab,abq...->q...", across, tensor).real
+    assert spectrum[f"neutron{suffix}"][0] == pytest.approx(expected, abs=1e-5)
+
+
+def test_each_part_of_the_tensor_obeys_its_sum_rule(magnet):
+    spectrum = magnet[2]
+    total = full_tensor(spectrum).sum(-1) * np.diff(spectrum["omega"])[0] + full_tensor(spectrum, "_elastic")
+    assert total == pytest.approx(full_tensor(spectrum, "_static"), abs=1e-4)
+
+
+def test_the_sense_of_precession_fixes_the_sign_of_the_chiral_part(device):
+    """In H = -h Sz, Sx + i Sy turns as exp(-i h t). So Sy = -i Sx at omega = h, and <Sx Sy*> = i <Sx Sx*>."""
+    model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", -2)])
+    wanted, start = ep.Spectrum(channels=["tensor"], omega_max=4, resolution=0.25), ep.Initial(directions=[1, 0, 1])
+    spectrum = ep.Simulation(model, ep.Run(dt=0.02, steps=1300), start, spectrum=wanted, device=device).run().spectrum
+    omega = spectrum["omega"]
+    assert spectrum["tensor_xy_im"] == pytest.approx(np.sign(omega) * spectrum["tensor_xx"], abs=1e-6)
+    line = np.exp(-((np.array([2, 2.2]) - 2) ** 2) / (2 * 0.25**2)) / np.sqrt(2 * np.pi) / 0.25 / 32
+    assert [energy_cut(spectrum["tensor_xx"], omega, x).item() for x in (2, 2.2)] == pytest.approx(line, rel=2e-3)
+    assert energy_cut(spectrum["tensor_xx"], omega, 0.5, 3.5).item() == pytest.approx(1 / 32 / 3, rel=1e-3)
+    with pytest.raises(ep.InputError, match="spans"):
+        energy_cut(spectrum["tensor_xx"], omega, 5)
+
+
+def test_the_powder_average_of_a_dimer_is_debyes():
+    """Two parallel spins a distance d apart give 1 + sin(Q d) / (Q d) per site."""
+    model = ep.Model(ep.Lattice(vectors=[[5]], basis=[0, 0.2], size=1, periodic=False), ep.Site(0.5), [ep.Onsite("Sz")])
+    radii = np.array([1.0, 2.5, 4.5])
+    wanted = ep.Spectrum(radii=radii, directions=200, channels=["S", "neutron"], omega_max=4, resolution=0.5)
+    start = ep.Initial(directions=[1, 1, 1])
+    results = ep.Simulation(model, ep.Run(dt=0.05, steps=300), start, spectrum=wanted).run()
+    about, debye = results._parts["spectrum"].metadata, np.sin(radii) / radii
+    assert powder_average(results.spectrum["S_static"], about)[0] == pytest.approx((1 + debye) / 4, rel=2e-3)
+    # Blech and Averbach's form, with a third of |S|^2 along the bond on average, is 2/3 of it.
+    assert powder_average(results.spectrum["neutron_static"], about)[0] == pytest.approx(2 / 3 * (1 + debye), rel=0.02)
+
+
+def test_a_supercell_has_the_spectrum_of_its_sites():
+    lattice = ep.Lattice("kagome", [[2, 1], [-1, 3]])
+    model = ep.Model(lattice, ep.Site(0.5), [ep.Onsite("Sz")])
+    simulation = ep.Simulation(
+        model, ep.Run(dt=0.05, steps=300), spectrum=ep.Spectrum(channels=["Sz"], omega_max=4, resolution=0.5)
+    )
+    moments, spectrum = model.site.expect("Sz", simulation.state)[0].cpu().numpy(), simulation.run().spectrum
+    Q = 2 * np.pi * spectrum["q"] @ np.linalg.inv(lattice.vectors).T
+    expected = np.abs(np.exp(-1j * Q @ lattice.positions().T) @ moments) ** 2 / lattice.sites
+    assert len(Q) == 7 and spectrum["Sz_elastic"][0] == pytest.approx(expected, abs=1e-6)
+    with pytest.raises(ep.InputError, match=r"not allowed .*\[\[2, 1\], \[-1, 3\]\]"):
+        ep.Simulation(model, spectrum=ep.Spectrum(q=[0.5, 0], omega_max=4, resolution=0.5))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.integers(-4, 4), min_size=8, max_size=8))
+def test_a_path_holds_every_allowed_wave_vector_on_its_line(numbers):
+    supercell, indices = np.reshape(numbers, (2, 2, 2))
+    if round(np.linalg.det(supercell)) and np.ptp(indices, axis=0).any():
+        lattice, corners = ep.Lattice("square", supercell.tolist()), indices @ np.linalg.inv(supercell).T
+        line = np.linspace(*corners, 841)
+        assert allowed_path(lattice, corners, "path").q == pytest.approx(line[is_allowed(lattice, line)])
+
+
+def test_paths_keep_their_names():
+    lattice = ep.Lattice("triangular", 6)
+    table = allowed_path(lattice, {"G": [0, 0], "M": [0.5, 0], "K": ["1/3", "1/3"]}, "path")
+    assert table.labels == [(0, "G"), (3, "M"), (4, "K")]
+    mixed = smooth_path(lattice, [{"A": [0.1, 0]}, [0.2, 0], "K", "A"], "path", 50)
+    assert [name for _, name in mixed.labels] == ["A", "K", "A"]
+    assert mixed.q[[n for n, _ in mixed.labels]] == pytest.approx(np.array([[0.1, 0], [1 / 3, 1 / 3], [0.1, 0]]))
+    with pytest.warns(ep.EpldWarning, match="leaves out K"):
+        assert allowed_path(ep.Lattice("triangular", 4), "auto", "path").labels == [(0, "G"), (2, "M"), (4, "G")]
+    with pytest.raises(ep.InputError, match="the point 'Z' is unknown"):
+        read_corners(lattice, ["G", "Z"], "path")
+    with pytest.raises(ep.InputError, match=r"path\.M: the lattice has 2 directions, but this wave vector has 3"):
+        read_corners(lattice, {"G": [0, 0], "M": [0.5, 0, 0]}, "path")
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1, 300])
+def test_the_usual_points_of_fcc_do_not_depend_on_the_cell_or_its_unit(unit):
+    corners = [[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
+    for lattice in (
+        ep.Lattice(vectors=unit * np.eye(3), basis=corners, size=1),
+        ep.Lattice(vectors=unit * np.array(corners[1:]), size=1),
+    ):
+        q = read_corners(lattice, ["G", "X", "L", "W"], "path").q
+        lengths = np.linalg.norm(neutron.cartesian(lattice.vectors, q), axis=1) * unit / (2 * np.pi)
+        assert lengths == pytest.approx(np.sqrt([0, 1, 3 / 4, 5 / 4]))
+
+
+def test_a_plane_holds_the_allowed_wave_vectors_of_its_edges():
+    q, shape = plane_grid(ep.Lattice("cubic", [4, 4, 2]), [[0, 0, 0], [1, 1, 0], [0, 0, 1]], "plane")
+    assert shape == (5, 3) and q.tolist() == [[h / 4, h / 4, n / 2] for h in range(5) for n in range(3)]
+
+
+def test_tensor_parts_are_the_same_for_numpy_and_torch():
+    waves = np.random.default_rng(0).normal(size=(3, 2)) @ [1, 1j]
+    parts = dict(zip(neutron.TENSOR_PARTS, neutron.tensor_parts(waves)))
+    assert parts["xz_re"] + 1j * parts["xz_im"] == pytest.approx(waves[0] * waves[2].conj())
+    assert neutron.tensor_parts(torch.tensor(waves)).tolist() == pytest.approx(list(parts.values()))
