@@ -103,6 +103,7 @@ class Lattice:
         self.moments: np.ndarray | None = None  # (basis, 3), Cartesian, from a magnetic structure's file
         self.atom_of_sublattice = tuple(range(len(self.basis)))
         self._crystal: Lattice | None = None
+        self._labels_added = False  # older runs of imported models were stored without them
         self.periodic = tuple(self._per_direction(periodic, "lattice.periodic"))
         if not all(isinstance(flag, bool) for flag in self.periodic):
             raise InputError("lattice.periodic", "write true or false, without quotes.")
@@ -229,6 +230,7 @@ def with_size(lattice: Lattice, size: Any, key: str = "lattice.size") -> Lattice
 def with_labels(lattice: Lattice, labels: Sequence[str], elements: Sequence[str | None] | None = None) -> Lattice:
     """The same lattice with a name for each basis entry, as from a file. Symmetry may join atoms of one element."""
     named = copy.copy(lattice)
+    named._labels_added = True
     elements = [element_of(label) for label in labels] if elements is None else elements
     named.occupants = tuple((Occupant(label, element),) for label, element in zip(labels, elements, strict=True))
     named.species = tuple(element or label for label, element in zip(labels, elements))
@@ -274,7 +276,7 @@ def lattice_settings(lattice: Lattice) -> dict[str, Any]:
     found = {name: getattr(lattice, name) for name in ("size", "vectors", "basis", "periodic")}
     if is_skewed(lattice):
         found["size"] = lattice.supercell
-    if any(lattice.labels):
+    if any(lattice.labels) and not lattice._labels_added:
         found["atoms"] = list(lattice.labels)
     if lattice.group is not None:
         found["spacegroup"] = lattice.group.name

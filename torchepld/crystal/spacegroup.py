@@ -67,6 +67,18 @@ def from_gemmi(name: str, operations: Any) -> SpaceGroup:
     return SpaceGroup(name, seitz[:, :3, :3], seitz[:, :3, 3])
 
 
+def find_group(symbol: str) -> Any:
+    """gemmi's entry for a number or a symbol, or None."""
+    import gemmi
+
+    if re.fullmatch("[0-9]{1,3}", symbol):
+        return gemmi.get_spacegroup_reference_setting(int(symbol)) if 1 <= int(symbol) <= 230 else None
+    if not re.fullmatch("[A-Za-z][ -~]{1,38}", symbol):
+        return None
+    with_bar = re.sub(r"(?<=[a-z])\s*3", " -3", symbol, count=1)  # older tables write F d -3 m as F d 3 m
+    return gemmi.find_spacegroup_by_name(symbol) or gemmi.find_spacegroup_by_name(with_bar)
+
+
 def named_settings(value: Any, vectors: np.ndarray, key: str) -> list[SpaceGroup]:
     """The settings that a number or a Hermann-Mauguin symbol may mean in this cell: one, or two origins."""
     import gemmi
@@ -76,13 +88,7 @@ def named_settings(value: Any, vectors: np.ndarray, key: str) -> list[SpaceGroup
     ending = re.fullmatch(r"(.*?)(?:\s*:\s*([12HR])|\s+([SZHR]))", text[:80], re.IGNORECASE)
     symbol = ending[1] if ending else text
     choice = (ending[2] or ending[3]).upper().replace("S", "1").replace("Z", "2") if ending else None
-    found = None
-    if symbol.isascii() and symbol.isprintable() and len(symbol) < 40:
-        if not symbol.isdigit():
-            found = gemmi.find_spacegroup_by_name(symbol) or gemmi.find_spacegroup_by_name(_with_bar(symbol))
-        elif 1 <= int(symbol) <= 230:
-            found = gemmi.get_spacegroup_reference_setting(int(symbol))
-    if found is None:
+    if (found := find_group(symbol)) is None:
         raise InputError(key, f'{text[:40]!r} is no space group. Give 1 to 230, or a symbol such as "F d -3 m :2".')
     entries = {entry.xhm(): entry for entry in gemmi.spacegroup_table() if entry.hm == found.hm}
     if choice is not None and len(entries) > 1:
@@ -99,11 +105,6 @@ def named_settings(value: Any, vectors: np.ndarray, key: str) -> list[SpaceGroup
             "cell, or the full symbol of your setting, or all atoms and no group.",
         )
     return fitting
-
-
-def _with_bar(symbol: str) -> str:
-    """Older tables write the cubic F d -3 m as F d 3 m."""
-    return re.sub(r"(?<=[a-z])\s*3", " -3", symbol, count=1)
 
 
 def ambiguous_origin(settings: list[SpaceGroup], key: str) -> InputError:
