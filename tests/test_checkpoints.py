@@ -168,7 +168,7 @@ def test_a_stored_folder_of_format_1_opens_whole_and_resumes(tmp_path):
         ep.Simulation.from_file(folder / "run.toml", {"run.steps": 260}).run(out) for out in (folder, None)
     )
     assert torch.allclose(resumed.state, fresh.state, rtol=0, atol=1e-5)
-    assert np.allclose(resumed.spectrum["S_static"], fresh.spectrum["S_static"], rtol=0.05)
+    assert resumed.spectrum["omega"].tolist() == stored.spectrum["omega"].tolist()  # its values: test_aliasing.py
 
 
 def test_a_blow_up_names_its_step_and_keeps_the_last_good_checkpoint(tmp_path, capsys):

@@ -10,6 +10,7 @@ import torch
 from ..algebra import inputs
 from ..formats.overrides import parse_assignment
 from ..formats.runfile import RunFile
+from ..simulation.checkpoint import Store
 from ..simulation.folder import has_checkpoint, require_ours, write_run_file
 from ..simulation.leftovers import clear_leftovers, require_same_model
 
@@ -45,6 +46,8 @@ def check_folder(arguments: Namespace, run_file: RunFile) -> None:
 def note_input(folder: Path, run_file: RunFile) -> None:
     """Make a claimed folder this model's, before results are written to it."""
     require_same_model(folder, run_file.model)
-    if not has_checkpoint(folder):  # otherwise run.toml belongs to the stored run
+    if (
+        not has_checkpoint(folder) and not Store(folder, "start").exists()
+    ):  # otherwise run.toml belongs to the stored run
         clear_leftovers(folder, run_file.model, run_file, new_run=False)
         write_run_file(folder, run_file)

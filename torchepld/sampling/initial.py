@@ -1,6 +1,7 @@
 """The state that a run starts from."""
 
 from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,13 +14,34 @@ from ..energy.phonons import FormulaModes
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import InputError
+from ..formats import ovf
 from ..protocol import Initial
 from ..terms.site import groups
 from .effective_energy import EffectiveEnergy, require_builtin_terms
 from .metropolis import Metropolis, require_temperature
-from .minimiser import ground_state, report
+from .search import GroundSearch, report
 
 RANDOM_PHONON = 0.3  # the standard deviation of Re a and Im a in a random start
+
+
+class Preparation(Protocol):
+    """Long work towards a start, in pieces. Its result does not depend on where it was saved and restored."""
+
+    @property
+    def done(self) -> bool: ...
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        """The work done, and that planned so far."""
+
+    def step(self) -> None: ...
+
+    def save(self) -> dict[str, np.ndarray]:
+        """Copies, with the members along the first axis."""
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None: ...
+
+    def result(self) -> Any: ...
 
 
 class Start:
@@ -28,20 +50,39 @@ class Start:
     def __init__(self, system: System, initial: Initial) -> None:
         self.system, self.initial, self.note = system, initial, ""
         self.given: np.ndarray | None = None  # (rows, sites, params or 2N)
-        if initial.file is not None:
+        self.from_moments = False
+        if initial.file is not None and ovf.is_ovf(Path(initial.file)):
+            self.given = _pointing(ovf.read_directions(Path(initial.file), system.lattice), system, "initial.file")
+        elif initial.file is not None:
             self.given = _read_state(Path(initial.file), system)
-        elif initial.amplitudes is not None or initial.directions is not None:
-            c = _pattern(initial, system)
-            self.given = np.resize(np.hstack([c.real, c.imag]), (1, system.lattice.sites, 2 * system.levels))
+        elif initial.amplitudes is not None:
+            key = "initial.amplitudes"
+            rows = inputs.rows(initial.amplitudes, key, system.levels, complex_allowed=True)
+            self.given = _repeated(_normalised(rows, key), system, key)
+        elif initial.directions is not None:
+            key = "initial.directions"
+            self.given = _pointing(inputs.rows(initial.directions, key, 3), system, key)
         elif initial.state == "thermal":
             require_temperature(system)
         elif initial.state == "ground":
             require_builtin_terms(system, 'initial.state = "ground"')
+        elif initial.state is None and system.lattice.moments is not None:
+            self.given, self.from_moments = _against_moments(system), True
+            self.note = "the magnetic moments of the CIF"
 
-    def state(self, members: Members, seed: int, device: torch.device) -> Tensor:
-        """(members, sites, width) in float64."""
+    def preparation(self, members: Members, seed: int, device: torch.device) -> Preparation | None:
+        """The long work that this start needs, if any."""
+        if self.initial.state == "ground":
+            return GroundSearch(self.system, members, self.initial.starts, seed, device)
+        return None
+
+    def state(self, members: Members, seed: int, device: torch.device, prepared: Preparation | None = None) -> Tensor:
+        """(members, sites, width) in float64. What is left to do of the preparation is done now."""
         system, size = self.system, 2 * self.system.levels
         effective, phonons = EffectiveEnergy(system, members, seed, device), self.initial.phonons
+        prepared = prepared or self.preparation(members, seed, device)
+        while prepared and not prepared.done:
+            prepared.step()
         if self.given is not None:
             rows = members.index if len(self.given) == system.sweep.members else members.replicas % len(self.given)
             y = torch.tensor(self.given[rows], device=device).permute(2, 0, 1)
@@ -50,9 +91,9 @@ class Start:
             chains = Metropolis(effective)
             chains.anneal(self.initial.sweeps)
             y = chains.state()
-        elif self.initial.state == "ground":
-            minimum = ground_state(system, members, self.initial.starts, seed, device)
-            y, phonons, self.note = minimum.amplitudes, phonons or "rest", report(minimum)
+        elif prepared:
+            ground = prepared.result()
+            y, phonons, self.note = ground.amplitudes, phonons or "rest", report(ground)
         else:
             y, phonons = effective.random(Stream.INITIAL_ELECTRONS), phonons or "random"
         if phonons == "rest":
@@ -91,20 +132,32 @@ def _normalised(rows: np.ndarray, key: str) -> np.ndarray:
     return rows / largest / np.linalg.norm(rows / largest, axis=-1, keepdims=True)
 
 
-def _pattern(initial: Initial, system: System) -> np.ndarray:
-    """(n, N) unit amplitudes, to be repeated over the sites."""
-    if initial.amplitudes is not None:
-        key = "initial.amplitudes"
-        found = _normalised(inputs.rows(initial.amplitudes, key, system.levels, complex_allowed=True), key)
-    else:
-        key = "initial.directions"
-        if "S" not in groups(system.site):
-            raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
-        directions = _normalised(inputs.rows(initial.directions, key, 3), key)
-        found = np.array([coherent_state(direction, groups(system.site)["S"]) for direction in directions])
-    if len(found) > system.lattice.sites:
-        raise InputError(key, f"{len(found)} entries for {system.lattice.sites} sites. Give at most one per site.")
-    return found
+def _repeated(amplitudes: np.ndarray, system: System, key: str) -> np.ndarray:
+    """(1, sites, 2N), from (n, N) unit amplitudes that are repeated over the sites."""
+    sites = system.lattice.sites
+    if len(amplitudes) > sites:
+        raise InputError(key, f"{len(amplitudes)} entries for {sites} sites. Give at most one per site.")
+    return np.resize(np.hstack([amplitudes.real, amplitudes.imag]), (1, sites, 2 * system.levels))
+
+
+def _pointing(directions: np.ndarray, system: System, key: str) -> np.ndarray:
+    """(1, sites, 2N): spin coherent states along (n, 3) directions."""
+    if "S" not in groups(system.site):
+        raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
+    spin = groups(system.site)["S"]
+    return _repeated(np.array([coherent_state(each, spin) for each in _normalised(directions, key)]), system, key)
+
+
+def _against_moments(system: System) -> np.ndarray:
+    """The moment is -g S."""
+    moments = np.asarray(system.lattice.moments)
+    if not (has_moment := moments.any(1)).all():
+        raise InputError(
+            "initial",
+            f"the CIF gives no moment for sublattice {int(has_moment.argmin())}, so its spin has no direction. "
+            "Narrow site.atoms to the atoms with a moment, or give initial.state or initial.directions.",
+        )
+    return _pointing(-moments, system, "import.cif")
 
 
 def _read_state(path: Path, system: System) -> np.ndarray:

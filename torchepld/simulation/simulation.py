@@ -22,7 +22,7 @@ from ..measure.observables import Observables
 from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
 from ..protocol import Initial, Record, Run, Spectrum
-from ..sampling.initial import Start
+from ..sampling.initial import Preparation, Start
 from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
@@ -35,6 +35,7 @@ from .recording import header, make_recorders, recorder_bytes
 from .results import Results
 from .settings import digest, model_settings, protocol_settings
 from .shares import join_on_rank_0
+from .starting import prepare
 from .stepper import Stepper, progress_bar
 from .storage import Storage
 from .tempering import Tempering, require_equilibrium, swap_doubts
@@ -100,6 +101,7 @@ class Simulation:
         self._tempering = None if self._run.tempering is None else Tempering(self._job, self._ranks)
         self._stepper = Stepper(engine, self._ranks, self._idle, self._tempering)
         self._started, self._recorded_step = False, -1
+        self._preparation: Preparation | None = None  # of a start that is under way
         self._shown: tuple[Tensor, int] | None = None  # the state last handed out, and its version
         self._assigned: Any = None  # the digest of a state that the user set
 
@@ -154,13 +156,14 @@ class Simulation:
             self._make_ready()
             state = torch.cat([state, self._stepper.engine.read()[..., params:]], -1)
         self._stepper.load(state, self.step)
-        self._started = True
+        self._started, self._preparation = True, None
 
     def _make_ready(self) -> None:
         """Give the engine the initial state, or what the user has made of the state in place."""
         if not self._started:
-            self._stepper.load(self._start.state(self._job.members, self._run.seed, self._job.device), 0)
-            self._started = True
+            job = self._job
+            self._stepper.load(self._start.state(job.members, self._run.seed, job.device, self._preparation), 0)
+            self._started, self._preparation = True, None
         elif self._shown and self._was_edited(*self._shown):
             self.state = shown = self._shown[0]
             self._shown = shown, shown._version  # its holder may edit it again
@@ -223,11 +226,18 @@ class Simulation:
             if resumed := stored is not None:
                 self._restore(stored)
             del stored
+            if not self._started:
+                job = self._job
+                self._preparation = self._preparation or self._start.preparation(job.members, job.run.seed, job.device)
+            if storage and not resumed:
+                storage.resume_start(self._preparation)
             if storage:
                 storage.note_input(self._run_file, self._start.initial)
-            self._make_ready()
-            self._shown = None
             with watching(self._ranks, deadline, self._run.checkpoint_seconds) as watch:
+                if self._preparation:
+                    prepare(self._preparation, f"{self._start.initial.state} start", watch, storage, progress)
+                self._make_ready()
+                self._shown = None
                 own = self._proceed(storage, resumed, watch, progress)
             own = own.select(slice(0, 0)) if self._idle else own
             results = storage.finish(own) if storage else Results(join_on_rank_0(own, self._ranks))
@@ -240,6 +250,8 @@ class Simulation:
             self._make_ready()  # an edit of the state is a setting too
         settings = model_settings(self.model) | protocol_settings(self._sections)
         settings["--dtype"] = str(self._job.dtype).removeprefix("torch.")
+        if self._start.from_moments:
+            settings["initial.state"] = "the moments of the CIF"
         if self._assigned:
             settings["state"] = self._assigned
         return Storage(folder, self.model, self._job, self._ranks, settings)
@@ -286,7 +298,8 @@ class Simulation:
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         self._stepper.load(torch.from_numpy(checkpoint.parts["state"].arrays["values"]), checkpoint.step)
-        self._started, self._shown, self._recorded_step = True, None, checkpoint.step
+        self._started, self._preparation = True, None
+        self._shown, self._recorded_step = None, checkpoint.step
         self._start.note = checkpoint.header["note"]
         for name, recorder in self._recorders.items():
             recorder.restore(checkpoint.parts[name])

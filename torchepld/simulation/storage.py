@@ -5,13 +5,16 @@ import time
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..engines.base import Job
 from ..errors import warn
 from ..formats.runfile import RunFile
+from ..measure.recorders import Stored
 from ..protocol import Initial
+from ..sampling.initial import Preparation
 from ..terms.model import Model
 from .checkpoint import Checkpoint
 from .folder import claim, write_run_file
@@ -32,7 +35,7 @@ class Storage:
     def __init__(self, folder: Path, model: Model, job: Job, ranks: Ranks, settings: dict[str, Any]) -> None:
         self.folder, self.model, self.job, self.ranks, self.settings = folder, model, job, ranks, settings
         self.history = History(model, job)
-        self._next_tables = 0.0
+        self._next_tables, self._start_removed = 0.0, False
 
     def __enter__(self) -> Self:
         def hold() -> None:
@@ -40,7 +43,9 @@ class Storage:
 
         with contextlib.ExitStack() as stack:
             self.ranks.on_rank_0(hold)
-            self.checkpoints = SharedStore(self.folder, self.ranks, self.job.system.sweep.members)
+            members = self.job.system.sweep.members
+            self.checkpoints = SharedStore(self.folder, self.ranks, members)
+            self.starts = SharedStore(self.folder, self.ranks, members, "start")
             self._held = stack.pop_all()
         return self
 
@@ -70,6 +75,15 @@ class Storage:
             self.history.extend(stored.step, progress)
         return stored
 
+    def resume_start(self, preparation: Preparation | None) -> None:
+        """Take up a start that was stopped half way."""
+        if (stored := self.starts.read(self._require_same)) and preparation:
+            preparation.restore(stored.parts["start"].arrays)
+
+    def save_start(self, arrays: dict[str, np.ndarray]) -> None:
+        rows = {"first_member": int(self.job.members.index[0]), "members": self.job.system.sweep.members}
+        self.starts.write(Checkpoint({"step": 0, "settings": self.settings, **rows}, {"start": Stored(arrays)}))
+
     def note_input(self, run_file: RunFile | None, initial: Initial) -> None:
         def write() -> None:
             if not self.checkpoints.store.exists():
@@ -86,6 +100,9 @@ class Storage:
             self.history.extend(own.step)
             own.parts["functions"] = self.history.save(self._state(own))
         self.checkpoints.write(own)
+        if not self._start_removed:
+            self.starts.remove()
+            self._start_removed = True
         if tables:
             self.ranks.on_rank_0(lambda: self._write_tables(own))
         return own

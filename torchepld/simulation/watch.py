@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ..launch import launcher_died
@@ -11,6 +11,10 @@ from ..signals import on_stop_signal
 from .ranks import Ranks
 
 GRACE_SECONDS = 0.5  # however slow the start-up was, every attempt gets somewhere
+
+
+class _Interrupted(BaseException):
+    pass
 
 
 class Verdict(NamedTuple):
@@ -23,7 +27,7 @@ class Watch:
         self.ranks, self.deadline, self.save_every = ranks, deadline, save_every
         self.reasons: list[str] = []
         self.last_saved = time.monotonic()
-        self._begun = False
+        self._begun = self._interruptible = False
 
     @property
     def reason(self) -> str:
@@ -37,10 +41,29 @@ class Watch:
     def saved(self) -> None:
         self.last_saved = time.monotonic()
 
-    def poll(self) -> Verdict:
-        """All ranks call it, and get the same verdict."""
+    def on_signal(self, name: str) -> None:
+        self.reasons.append(name)
+        if self._interruptible:
+            self._interruptible = False
+            raise _Interrupted
+
+    def finishes(self, work: Callable[[], None]) -> bool:
+        """Do `work`, unless a signal cuts it short at any point."""
+        try:
+            self._interruptible = True
+            if uncut := not self.reasons:
+                work()
+            self._interruptible = False
+        except _Interrupted:
+            return False
+        finally:
+            self._interruptible = False
+        return uncut
+
+    def poll(self, next_piece: float = 0.0) -> Verdict:
+        """All ranks call it, and get the same verdict. The work's `next_piece` will take about that many seconds."""
         now = time.monotonic()
-        if now >= self.deadline:
+        if now + next_piece >= self.deadline:
             self.reasons.append("the time limit")
         if launcher_died():
             self.reasons.append("the end of torchrun")
@@ -52,5 +75,5 @@ class Watch:
 def watching(ranks: Ranks, deadline: float = math.inf, save_every: float = math.inf) -> Iterator[Watch]:
     """Within it, a stop signal is only noted."""
     watch = Watch(ranks, deadline, save_every)
-    with on_stop_signal(watch.reasons.append):
+    with on_stop_signal(watch.on_signal):
         yield watch
