@@ -166,6 +166,19 @@ def test_missing_or_damaged_forces_are_named(tmp_path):
         read_phonopy(path)
 
 
+def test_forces_saved_by_a_windows_editor_are_read(tmp_path):
+    path, forces = write_calculation(tmp_path), tmp_path / "FORCE_SETS"
+    forces.write_bytes(forces.read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert_right(read_phonopy(path))
+
+
+def test_forces_of_another_calculation_are_noticed(tmp_path):
+    path = write_calculation(tmp_path)
+    file_IO.write_FORCE_SETS(calculation(distance=0.03)[0].dataset, filename=tmp_path / "FORCE_SETS")
+    with pytest.warns(ep.EpldWarning, match="other displacements"):
+        read_phonopy(path)
+
+
 def test_the_yaml_file_is_never_executed(tmp_path):
     path = write_calculation(tmp_path)
     path.write_text(path.read_text() + f"\nmore: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']\n")

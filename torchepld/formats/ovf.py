@@ -12,7 +12,7 @@ import numpy as np
 
 from ..crystal.lattice import Lattice
 from ..errors import InputError, warn
-from .text import read_bytes
+from .text import decode, read_bytes
 
 KEY = "initial.file"
 CHECK_VALUES = {4: 1234567.0, 8: 123456789012345.0}  # the first number of binary data, by its size in bytes
@@ -23,7 +23,7 @@ END_DATA = re.compile(rb"(?i)# *end *: *data")
 def is_ovf(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return re.match(rb"(?i)(\xef\xbb\xbf)?\s*# *oommf", file.read(40)) is not None
+            return re.match(r"(?i)\s*# *oommf", decode(file.read(32), KEY, strict=False)) is not None
     except OSError:
         return False
 
@@ -60,6 +60,8 @@ def ovf_bytes(values: np.ndarray, vectors: np.ndarray, size: Sequence[int], desc
 def read_directions(path: Path, lattice: Lattice) -> np.ndarray:
     """(sites, 3) unit vectors in the lattice's order of sites, from a file of version 1 or 2, text or binary."""
     data = read_bytes(path, KEY)
+    if not BEGIN_DATA.search(data):  # a text file may have another encoding, or other line ends
+        data = decode(data, KEY, strict=False).encode()
     if not (begin := BEGIN_DATA.search(data)):
         raise InputError(KEY, f"{path} has no line '# Begin: Data'. Give a whole OVF file.")
     header = _header(data[: begin.start()].decode("latin-1"))

@@ -9,6 +9,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 
 from ..algebra.formula import CONSTANTS
 from ..crystal.lattice import Link
-from ..errors import InputError, warn
+from ..errors import EpldWarning, InputError, warn
 from .extras import require
 from .force_constants import ForceConstants, drift, with_sum_rule
 from .structure import Structure
@@ -73,9 +74,10 @@ def _reading(path: Path) -> Iterator[None]:
     """phonopy reports a damaged file by any of a dozen errors, and some of it by printing."""
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
+            for category in (DeprecationWarning, RuntimeWarning):
+                warnings.simplefilter("ignore", category)
             yield
-    except (InputError, MemoryError):
+    except (InputError, EpldWarning, MemoryError):
         raise
     except Exception as error:
         fault = " ".join(str(error).split())[:200] or type(error).__name__
@@ -94,7 +96,7 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(KEY, f"{path} has no unit_cell. Give phonopy.yaml, phonopy_disp.yaml or phonopy_params.yaml.")
     units = document.get("physical_unit", {})
     for name, unit in units.items():
-        units[name] = unit.replace("Angstrom", "angstrom")  # the older spelling
+        units[name] = str(unit).replace("Angstrom", "angstrom")  # the older spelling
     return document
 
 
@@ -144,15 +146,15 @@ def _force_constants(calculation: Any, stored: Any, beside: Path | None) -> np.n
     from phonopy.cui.load_helper import read_force_constants_from_hdf5
 
     own, atoms = calculation.primitive.p2s_map, len(calculation.supercell)
-    name = beside.name if beside else ""
-    if name == "FORCE_CONSTANTS":
-        table = file_IO.parse_FORCE_CONSTANTS(beside, p2s_map=own)
-    elif name == "force_constants.hdf5":
+    if beside and beside.name == "FORCE_CONSTANTS":
+        with _as_plain_text(beside) as plain:
+            table = file_IO.parse_FORCE_CONSTANTS(plain, p2s_map=own)
+    elif beside and beside.name == "force_constants.hdf5":
         table = read_force_constants_from_hdf5(beside, p2s_map=own, calculator=stored.calculator)
     elif stored.force_constants is not None:
         table = stored.force_constants
     else:
-        calculation.dataset = file_IO.parse_FORCE_SETS(beside, natom=atoms) if beside else stored.dataset
+        calculation.dataset = _force_sets(beside, atoms, stored.dataset) if beside else stored.dataset
         random_displacements = "first_atoms" not in calculation.dataset
         calculation.produce_force_constants(
             calculate_full_force_constants=False, fc_calculator="symfc" if random_displacements else None
@@ -163,6 +165,35 @@ def _force_constants(calculation: Any, stored: Any, beside: Path | None) -> np.n
     if not np.isfinite(table).all() or not table.any():
         raise ValueError("its forces are zero or not numbers")
     return table[own] if len(table) == atoms else table
+
+
+@contextlib.contextmanager
+def _as_plain_text(path: Path) -> Iterator[Path]:
+    """A copy in the encoding that phonopy reads."""
+    if not (text := decode(read_bytes(path, KEY), KEY, strict=False)).strip():
+        raise ValueError("it is empty")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, path.name).write_text(text, "ascii", "replace")
+        yield Path(folder, path.name)
+
+
+def _force_sets(path: Path, atoms: int, planned: Any) -> Any:
+    """`planned` holds the displacements that the YAML file lists, if any."""
+    from phonopy.file_IO import parse_FORCE_SETS
+
+    with _as_plain_text(path) as plain:
+        dataset = parse_FORCE_SETS(plain, natom=atoms)
+    if planned is not None:
+        found, wanted = _displacements(dataset), _displacements(planned)
+        if found.shape != wanted.shape or np.abs(found - wanted).max() > 1e-4:
+            warn(f"{KEY}: FORCE_SETS has other displacements than the YAML file. Are both of one calculation?")
+    return dataset
+
+
+def _displacements(dataset: Any) -> np.ndarray:
+    if "first_atoms" in dataset:
+        return np.array([[entry["number"], *entry["displacement"]] for entry in dataset["first_atoms"]])
+    return np.asarray(dataset["displacements"])
 
 
 def _by_link(table: np.ndarray, cell: Any) -> ForceConstants:
