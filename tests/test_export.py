@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 import torchepld as ep
 from torchepld.formats.arrays import to_xarray
 from torchepld.formats.ovf import ovf_bytes, read_directions
+from torchepld.formats.runfile import read_run_file
 
 RUN_FILE = """
 parameters = { h = [0.3, 0.1, 0.2], energy = [1, 2] }
@@ -174,3 +175,22 @@ def test_one_member_in_one_format_and_what_is_refused(folder, tmp_path, capsys, 
     assert command("export", tmp_path) == 2 and "no checkpoint" in capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "meshio", None)
     assert command("export", folder, "--to", "vtk") == 2 and 'pip install ".[export]"' in capsys.readouterr().err
+
+
+def test_profiles_have_an_axis_of_layers():
+    terms = [ep.Onsite("Sz", "h")]
+    model = ep.Model(ep.Lattice("chain", 4), ep.Site(0.5), terms, parameters={"h": [1, 2]})
+    record = ep.Record(profiles="Sz")
+    results = ep.Simulation(model, ep.Run(steps=20), record=record, backend="torch").run()
+    data, rows = to_xarray(results), results.profiles.query("h == 2")
+    assert data["layer"].values.tolist() == rows["position"].tolist()
+    assert data["profile_Sz"].sel(h=2).values.tolist() == rows["Sz"].tolist()
+
+
+def test_an_exported_state_starts_a_run_that_keeps_a_copy_of_it(folder, tmp_path):
+    overrides = {"initial.file": str(folder / "export/state_m07.ovf"), "run.steps": 1}
+    found = read_run_file(folder / "run.toml", overrides)
+    assert list(found.attachments) == ["initial.ovf"] and 'file = "initial.ovf"' in found.text
+    started = spins_of(ep.Simulation(found.model, found.run, found.initial, backend="torch").state[0])
+    spins = spins_of(ep.load(folder).state[7])
+    assert started == pytest.approx(spins / np.linalg.norm(spins, axis=1, keepdims=True))

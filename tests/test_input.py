@@ -204,3 +204,45 @@ def test_an_override_drops_its_rivals_but_no_name_of_the_users():
         "bond": {"offsets": [1], "operator": "Sz_i * Sz_j"},
         "field": {"tesla": [0, 0, 1]},
     }
+
+
+MAGNETIC_CIF = """data_pair
+_cell_length_a 3
+_cell_length_b 4
+_cell_length_c 5
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+loop_
+_space_group_symop_magn_operation.xyz
+x,y,z,+1
+x+1/2,y,z,-1
+loop_
+_atom_site_label
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+Mn1 0 0 0
+loop_
+_atom_site_moment.label
+_atom_site_moment.crystalaxis_x
+_atom_site_moment.crystalaxis_y
+_atom_site_moment.crystalaxis_z
+Mn1 0 0 3
+"""
+
+
+def test_an_imported_file_moves_with_its_folder_and_a_change_is_noticed(tmp_path):
+    (tmp_path / "pair.mcif").write_text(MAGNETIC_CIF)
+    (tmp_path / "pair.toml").write_text(
+        f"import.cif = 'pair.mcif'\nlattice.size = [2, 1, 1]\nsite.spin = 1\nrun.steps = 2\n{BOND}shell = 1"
+    )
+    simulation = ep.Simulation.from_file(tmp_path / "pair.toml", backend="torch")
+    assert simulation.model.site.expect("Sz", simulation.state)[0].tolist() == pytest.approx([-1, 1, -1, 1])
+    simulation.run(tmp_path / "out")
+    (tmp_path / "pair.mcif").unlink()
+    moved = (tmp_path / "out").rename(tmp_path / "moved")
+    assert ep.Simulation.from_file(moved / "run.toml", {"run.steps": 4}, backend="torch").run(moved).step == 4
+    (moved / "crystal.cif").write_text(MAGNETIC_CIF.replace("_length_b 4", "_length_b 4.1"))
+    with pytest.raises(ep.InputError, match=r"lattice\.vectors: it changed"):
+        ep.Simulation.from_file(moved / "run.toml", backend="torch").run(moved)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # The names of axes and coordinates. A parameter or a column that has one of them gets a suffix.
 RESERVED = (
     *("point", "member", "time", "step", "site", "sublattice", "position", "component", "param", "spin", "state"),
-    *("q", "q1", "q2", "q3", "q_label", "omega", "snapshot", "snapshot_step", "snapshot_site"),
+    *("q", "q1", "q2", "q3", "q_label", "omega", "snapshot", "snapshot_step", "snapshot_site", "layer"),
 )
 
 
@@ -29,6 +29,7 @@ def to_xarray(results: "Results") -> Any:
     arrays.add_state()
     arrays.add_series()
     arrays.add_thermodynamics()
+    arrays.add_profiles()
     arrays.add_spectrum()
     arrays.add_snapshots()
     header, units = results._header, results._units
@@ -98,6 +99,17 @@ class _Arrays:
         table = self.results.thermodynamics
         for name in [] if table.empty else self._measured(table):
             self.add(f"{name}_mean" if name in RESERVED else name, (), table[name].to_numpy())
+
+    def add_profiles(self) -> None:
+        if (table := self.results.profiles) is None:
+            return
+        points = math.prod(self.axes.values())
+        for name in self._measured(table):
+            values = table[name].to_numpy().reshape(points, -1)
+            if name == "position":
+                self.coordinates["layer"] = values[0]
+            else:
+                self.add(f"profile_{name}", ("layer",), values)
 
     def add_spectrum(self) -> None:
         spectrum = dict(self.results.spectrum or {})

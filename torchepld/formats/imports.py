@@ -14,6 +14,7 @@ from ..crystal.lattice import Lattice, magnetic_lattice, with_labels
 from ..errors import InputError
 from ..terms.model import SECTIONS, Bath, Model, Term
 from ..terms.site import Site
+from .cif import read_cif
 from .force_constants import moved_to
 from .phonopy import Phonons, read_phonopy
 from .structure import Structure, match_structures
@@ -96,8 +97,6 @@ class Import:
     def _crystal(self, size: Any, periodic: Any) -> Lattice:
         """The lattice of all atoms."""
         if self.cif is not None:
-            from .cif import read_cif
-
             return read_cif(self._text("cif"), "import.cif", size=size, periodic=periodic)
         cell = self._phonons.structure if self.tb2j is None else self._exchange.structure()
         apart = cell.positions[:, None] - cell.positions
