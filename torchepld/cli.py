@@ -59,6 +59,7 @@ def _add_arguments(name: str, command: argparse.ArgumentParser) -> None:
         add("--source", choices=("cpu", "cuda"), help="print only the generated kernel")
     if name == "symmetry":
         add("--atoms", metavar="NAME", help="the magnetic atoms of a CIF: an element or a label")
+        add("--shells", type=int, metavar="N", help="how many shells of neighbours to list (default: 10)")
     if name == "export":
         add("--to", choices=("netcdf", "vtk", "ovf", "all"), default="all", help="the format (default: all)")
         add("--snapshots", action="store_true", help="also write each snapshot, as a series")

@@ -14,8 +14,8 @@ from .settings import changed_model_keys, model_stamp
 # Only names that torchepld writes: the user's own files stay.
 OF_A_RUN = (
     *("state.npy", "series.csv", "thermodynamics.csv", "tempering.csv", "profiles.csv"),
-    *("spectrum.npz", "spectrum_modes.csv", "snapshots.npz", "snapshots.gif", "texture.png"),
-    *("series.png", "thermodynamics.png", "tempering.png", "profiles.png", "spectrum.png", "snapshots.png"),
+    *("spectrum.npz", "spectrum_modes.csv", "snapshots.npz", "snapshots.gif", "spectrum_powder.csv", "static.png"),
+    *("series.png", "thermodynamics.png", "profiles.png", "spectrum.png", "snapshots.png"),
 )
 OF_A_MODEL = (
     *("modes.csv", "modes.json", "intensity.csv", "cut.csv", "powder.csv", "gilbert.csv"),

@@ -108,6 +108,8 @@ class Simulation:
     def _require_memory(self, needs: dict[str, float], device: torch.device) -> None:
         ranks = self._ranks
         ranks.on_every_rank(lambda: memory.require(needs, device, ranks.on_this_device))
+        if device.type != "cpu":
+            ranks.on_every_rank(lambda: memory.require(needs, torch.device("cpu"), ranks.on_this_node))
 
     @classmethod
     @outside_inference_mode
