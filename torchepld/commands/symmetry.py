@@ -46,7 +46,7 @@ def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[int] | None]:
     if arguments.atoms is not None:
         atoms = atoms_matching(crystal, arguments.atoms.replace(",", " ").split(), "--atoms")
     elif crystal.moments is not None:
-        atoms = crystal.moments.any(1).nonzero()[0].tolist()
+        atoms = [atom for atom, moment in enumerate(crystal.moments) if moment.any()]
     elif len(elements := sorted({name for name in crystal.elements if name})) > 1:
         raise InputError("--atoms", f"say which atoms are magnetic. The crystal has {', '.join(elements)}.")
     else:

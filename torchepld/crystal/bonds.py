@@ -6,8 +6,10 @@ import numpy as np
 
 from ..algebra import inputs
 from ..errors import InputError
+from .atoms import read_positions
 from .grid import shifted_cells
 from .neighbours import first_shells, warn_of_doubtful_shells
+from .symmetry import Orbit
 
 if TYPE_CHECKING:
     from .lattice import Lattice
@@ -55,7 +57,7 @@ def sublattice_list(lattice: "Lattice", value: Any, key: str) -> list[int]:
 def find_links(lattice: "Lattice", key: str, shell: Any, offsets: Any, sublattices: Any) -> list[Link]:
     """The links that the term at `key` names."""
     if (shell is None) == (offsets is None):
-        raise InputError(f"{key}.shell", "give either shell (1 for nearest neighbours) or offsets.")
+        raise InputError(f"{key}.shell", "give either shell (1 for nearest neighbours), or offsets, or between.")
     ends = None if sublattices is None else sublattice_list(lattice, sublattices, f"{key}.sublattices")
     if ends is not None and len(ends) != 2:
         raise InputError(f"{key}.sublattices", "a bond joins two sublattices. Give both, as in [0, 0].")
@@ -92,3 +94,22 @@ def _shell(lattice: "Lattice", shell: int, key: str) -> list[Link]:
     warn_of_doubtful_shells(found, shell, key)
     ends, offsets = found.ends[shells == shell].tolist(), found.offsets[shells == shell].tolist()
     return sorted(Link(source, target, tuple(offset)) for (source, target), offset in zip(ends, offsets))
+
+
+def read_ends(lattice: "Lattice", value: Any, key: str, counts: range) -> np.ndarray:
+    """(n, d): the fractional positions of a site, or of the ends of a bond or a cluster."""
+    ends = read_positions(value, key, lattice.dimensions)
+    if len(ends) not in counts:
+        wanted = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+        raise InputError(key, f"that makes {len(ends)} positions. Give {wanted}, in fractions of the cell's vectors.")
+    return ends
+
+
+def orbit_links(lattice: "Lattice", orbit: Orbit, key: str) -> list[Link]:
+    """The bonds of an orbit, whose ends must be sites of `lattice`."""
+    sublattice = {atom: number for number, atom in enumerate(lattice.atom_of_sublattice)}
+    for atom in orbit.images[0].atoms:
+        if atom not in sublattice:
+            name = lattice.crystal.labels[atom] or "an atom"
+            raise InputError(key, f"one end is {name}, which has no spin. Join two magnetic sites.")
+    return [Link(sublattice[image.atoms[0]], sublattice[image.atoms[1]], image.offsets[1]) for image in orbit.images]

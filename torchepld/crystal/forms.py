@@ -25,7 +25,8 @@ def invariants(actions: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
     size = len(actions[0])
     conditions = np.concatenate([(action - np.eye(size)).T for action in actions])
     _, singular, rows = np.linalg.svd(conditions, full_matrices=False)
-    rows, pivots = rows[singular < 1e-6], []
+    rows = rows[singular < 1e-6]
+    pivots: list[int] = []
     for column in range(size):
         done = len(pivots)
         if done < len(rows) and np.abs(rows[done:, column]).max() > 1e-4:

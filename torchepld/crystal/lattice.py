@@ -10,10 +10,11 @@ import numpy as np
 from ..algebra import inputs
 from ..errors import InputError, suggest, warn
 from .atoms import Occupant, element_of, read_atoms, read_positions
-from .bonds import MAX_SITES, Link, Pairs, find_links, sublattice_list
+from .bonds import MAX_SITES, Link, Pairs, find_links, orbit_links, read_ends, sublattice_list
 from .cell import unit_free, vectors_from_constants
 from .grid import allowed_wave_vectors, cell_coordinates, diagonal_grid, first_zone, is_skewed, shifted_cells
 from .spacegroup import SpaceGroup, ambiguous_origin, named_settings
+from .symmetry import find_symmetry
 
 __all__ = [
     "Lattice",
@@ -170,6 +171,7 @@ class Lattice:
         offsets: Any = None,
         sublattices: Any = None,
         *,
+        between: Any = None,
         atoms: str | Sequence[str] | None = None,
     ) -> np.ndarray:
         """(bonds, 2): the sites i and j of the bonds that a `Bond` with these arguments has, in per-bond order.
@@ -177,7 +179,14 @@ class Lattice:
         If only some atoms are magnetic, name them as `atoms`: shells, sublattices and sites then count only those.
         """
         lattice = self._only(atoms)
-        pairs = Pairs.of(lattice, find_links(lattice, "bond", shell, offsets, sublattices))
+        if between is None:
+            links = find_links(lattice, "bond", shell, offsets, sublattices)
+        elif all(other is None for other in (shell, offsets, sublattices)):
+            ends = read_ends(lattice, between, "bond.between", range(2, 3))
+            links = orbit_links(lattice, find_symmetry(lattice).orbit(ends, "bond.between"), "bond.between")
+        else:
+            raise InputError("bond.between", "it names the bonds by itself. Remove shell, offsets and sublattices.")
+        pairs = Pairs.of(lattice, links)
         return np.stack([pairs.first, pairs.second], 1).astype(np.int64)
 
 

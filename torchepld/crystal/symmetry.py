@@ -2,17 +2,20 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, warn
 from .atoms import MAX_ATOMS
 from .cell import PositionFinder, in_space, normals, reducing_matrix, unit_free
-from .lattice import Lattice
 from .neighbours import shortest_distance
 from .spacegroup import SAME_POSITION, SpaceGroup
+
+if TYPE_CHECKING:
+    from .lattice import Lattice
 
 # Relative to the shortest distance between atoms, so that no unit enters: 0.01 angstrom in a usual crystal.
 TOLERANCE = 5e-3
@@ -36,7 +39,7 @@ class Orbit(NamedTuple):
 class Symmetry:
     """The operations x -> W x + t of a crystal (`matrices`, `translations`), and their Cartesian `rotations`."""
 
-    def __init__(self, crystal: Lattice, group: SpaceGroup, rotations: np.ndarray) -> None:
+    def __init__(self, crystal: "Lattice", group: SpaceGroup, rotations: np.ndarray) -> None:
         self.crystal, self.group, self.rotations = crystal, group, rotations
         self.name, self.matrices, self.translations = group
         self._finder = PositionFinder(crystal.basis)
@@ -54,18 +57,18 @@ class Symmetry:
         original = _places(atoms.tolist(), cells.tolist())
         if len(set(original)) < len(original):
             raise InputError(key, "two of the ends are the same atom. Give different ones, or use an [[onsite]] term.")
-        images = {frozenset(original): _image(atoms, cells, np.eye(3))}
+        copies: dict[frozenset[Place], list[Image]] = defaultdict(list)
         stabiliser = {}
-        for rotation, moved, cell in zip(
-            self.rotations, *self.locate(self.group.images(self.crystal.basis[atoms] + cells))
-        ):
+        moved_atoms, moved_cells = self.locate(self.group.images(self.crystal.basis[atoms] + cells))
+        for rotation, moved, cell in zip(self.rotations, moved_atoms, moved_cells):
             places = _places(moved.tolist(), cell.tolist())
-            if frozenset(places) not in images:
-                images[frozenset(places)] = _image(moved, cell, rotation)
-            elif set(places) == set(original):
+            if set(places) == set(original):
                 order = tuple(original.index(place) for place in places)
                 stabiliser[order, (rotation.round(6) + 0.0).tobytes()] = rotation, order
-        return Orbit(list(images.values()), list(stabiliser.values()))
+            else:
+                copies[frozenset(places)].append(_image(moved, cell, rotation))
+        others = sorted((min(alike, key=_preference) for alike in copies.values()), key=_preference)
+        return Orbit([_image(atoms, cells, np.eye(3)), *others], list(stabiliser.values()))
 
     def _no_atom(self, point: np.ndarray, key: str) -> InputError:
         apart = self.crystal.basis - point
@@ -91,7 +94,13 @@ def _image(atoms: np.ndarray, cells: np.ndarray, rotation: np.ndarray) -> Image:
     return Image(tuple(atoms.tolist()), tuple(map(tuple, (cells - cells[0]).tolist())), rotation)
 
 
-def find_symmetry(lattice: Lattice, kinds: Sequence[Hashable] | None = None) -> Symmetry:
+def _preference(image: Image) -> tuple[Any, ...]:
+    """An order that does not depend on how a library lists the operations, so that runs repeat everywhere."""
+    rotation = image.rotation.round(6)
+    return image.atoms, (-np.array(image.offsets)).tolist(), -rotation.trace().round(4), (-rotation).tolist()
+
+
+def find_symmetry(lattice: "Lattice", kinds: Sequence[Hashable] | None = None) -> Symmetry:
     """The given space group, or else that of the atoms. A chain or a plane has that object's symmetry in space.
 
     Operations that would mix the sites of `lattice` with the other atoms of its crystal are left out, and so are
@@ -147,7 +156,7 @@ def _dataset(frame: np.ndarray, positions: np.ndarray, types: np.ndarray, tolera
     return dataset
 
 
-def _search(crystal: Lattice, frame: np.ndarray, types: np.ndarray) -> SpaceGroup:
+def _search(crystal: "Lattice", frame: np.ndarray, types: np.ndarray) -> SpaceGroup:
     """In the primitive cell, since a larger one may hide operations: those that do not map it to itself."""
     if len(types) > MAX_ATOMS:
         raise InputError("lattice.basis", f"symmetry is found for up to {MAX_ATOMS} atoms. Give a smaller cell.")
@@ -170,7 +179,7 @@ def _search(crystal: Lattice, frame: np.ndarray, types: np.ndarray) -> SpaceGrou
     return SpaceGroup(name, matrices.repeat(len(centrings), 0), translations.reshape(-1, 3))
 
 
-def _subgroup(crystal: Lattice, group: SpaceGroup, types: np.ndarray) -> SpaceGroup:
+def _subgroup(crystal: "Lattice", group: SpaceGroup, types: np.ndarray) -> SpaceGroup:
     finder = PositionFinder(crystal.basis)
     keeps = np.ones(len(group.matrices), bool)
     for step in [np.zeros(3), *np.eye(3)]:  # a W that is not whole treats the cells differently
