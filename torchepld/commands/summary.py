@@ -80,3 +80,5 @@ def print_summary(results: Results) -> None:
     if note := results._header.get("note"):
         print(textwrap.fill(f"initial state: {note}", WIDTH))
     print(summary(results))
+    if results.swap_rates is not None and len(rates := results.swap_rates["swap_rate"]):
+        print(f"Tempering: neighbours accepted {rates.min():.1%} to {rates.max():.1%} of their swaps (tempering.csv).")

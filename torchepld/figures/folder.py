@@ -11,9 +11,13 @@ from ..errors import InputError
 from ..simulation.folder import has_checkpoint, replacing, write_table
 from ..simulation.results import Results, load
 from ..validation.comparisons import Curve, Report
-from .dynamics import series_figure, site_figure
-from .spectra import modes_figure, spectrum_figure
-from .style import save
+from .dynamics import profiles_figure, series_figure
+from .modes import cut_figure, gilbert_figure, intensity_figure, modes_figure, powder_figure
+from .reciprocal import Frame
+from .snapshots import animate, snapshots_figure
+from .spectra import spectrum_figure, static_figure
+from .style import by_point, save
+from .texture import texture_figure
 from .thermodynamics import thermodynamics_figure
 from .validation import validation_figure
 
@@ -25,14 +29,17 @@ def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figur
     found = {}
     if len(results.series):
         found["series"] = series_figure(results)
-    if len(results.thermodynamics) > 1 or (
-        len(results.thermodynamics) and results.thermodynamics["temperature"][0] > 0
-    ):
+    averages = results.thermodynamics
+    if len(averages) > 1 or (len(averages) and averages["temperature"][0] > 0):
         found["thermodynamics"] = thermodynamics_figure(results)
     if results.snapshots:
-        found["snapshots"] = site_figure(results)
+        found["snapshots"] = snapshots_figure(results)
     if results.spectrum:
         found["spectrum"] = spectrum_figure(results, modes)
+        if results._parts["spectrum"].metadata.get("plane"):
+            found["static"] = static_figure(results)
+    if results.profiles is not None:
+        found["profiles"] = profiles_figure(results.profiles, results._units)
     return found
 
 
@@ -52,18 +59,53 @@ def _read_report(folder: Path, name: str) -> Report:
     return Report(pd.read_csv(folder / f"{name}.csv"), curves)
 
 
+def _read_frame(folder: Path) -> Frame:
+    """What `torchepld modes` says of its tables. A folder of release 0.1 says nothing."""
+    if not (path := folder / "modes.json").is_file():
+        return Frame()
+    about = json.loads(path.read_text())
+    units = {"energy": about["unit"], "length": about.get("length_unit", "")}
+    return Frame(np.array(about["vectors"], float), [(index, name) for index, name in about["labels"]], units)
+
+
+def ground_figure(spins: pd.DataFrame, frame: Frame) -> Figure:
+    points = by_point(spins, ["site"], 6)
+    positions = points[0][1][["x", "y", "z"]].to_numpy(float)
+    dipoles = np.stack([rows[["Sx", "Sy", "Sz"]].to_numpy(float)[: len(positions)] for _, rows in points])
+    return texture_figure(positions, np.nan_to_num(dipoles), [label for label, _ in points], frame.units["length"])
+
+
+# The name of a figure, its table, and what draws it
+TABLE_FIGURES = (
+    ("modes", "modes", modes_figure),
+    ("intensity", "intensity", intensity_figure),
+    ("cut", "cut", cut_figure),
+    ("powder", "powder", powder_figure),
+    ("gilbert", "gilbert", gilbert_figure),
+    ("ground", "spins", ground_figure),
+)
+
+
+def _read_table(folder: Path, name: str) -> pd.DataFrame | None:
+    if not (path := folder / f"{name}.csv").is_file():
+        return None
+    table = pd.read_csv(path, float_precision="round_trip")
+    return table if len(table) else None
+
+
 def plot(folder: str | Path) -> list[Path]:
-    """Draw a PNG of everything in a run folder, also of an unfinished run, and return their paths."""
+    """Draw everything in a run folder, also of an unfinished run, and return the paths of the PNG and GIF files."""
     folder = Path(folder)
-    modes, overlay = (
-        pd.read_csv(path) if path.is_file() else None for path in (folder / "modes.csv", folder / "spectrum_modes.csv")
-    )
-    found = draw(load(folder), overlay) if has_checkpoint(folder) else {}
-    if modes is not None:
-        found["modes"] = modes_figure(modes)
-    found |= {
-        name: validation_figure(_read_report(folder, name)) for name in REPORTS if (folder / f"{name}.json").is_file()
-    }
-    if not found and not has_checkpoint(folder):
+    results = load(folder) if has_checkpoint(folder) else None
+    found = draw(results, _read_table(folder, "spectrum_modes")) if results else {}
+    for name, source, drawing in TABLE_FIGURES:
+        if (table := _read_table(folder, source)) is not None:
+            found[name] = drawing(table, _read_frame(folder))
+    for name in REPORTS:
+        if (folder / f"{name}.json").is_file():
+            found[name] = validation_figure(_read_report(folder, name))
+    if not found and not results:
         raise InputError(str(folder), "there is nothing to plot here. Give the folder of a run.")
-    return [save(figure, folder / f"{name}.png") for name, figure in found.items()]
+    paths = [save(figure, folder / f"{name}.png") for name, figure in found.items()]
+    animation = animate(results, folder / "snapshots.gif") if results else None
+    return [*paths, animation] if animation else paths

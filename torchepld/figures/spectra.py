@@ -1,109 +1,81 @@
-"""Measured spectra, and the linear modes as bands or on top of them."""
+"""A run's spectrum: along a path with the linear modes drawn over it, or over a plane of wave vectors."""
+
+import dataclasses
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ..energy.sweep import point_label
-from ..measure.wavevectors import distance_along
 from ..simulation.results import Results
-from .style import panels, shades, some
+from .maps import OVERLAY, energy_text, overlay_legend, path_maps, plane_maps
+from .modes import Bands, powder_figure
+from .reciprocal import Frame, is_path, route_through
+from .style import some, with_unit
+
+FACTORS = {"classical": r"$(\omega / T)\,$", "quantum": r"$(\omega / T)(1 + n_B)\,$", "none": ""}
+HEARD = 0.01  # the weight from which a mode is drawn over a channel
+CUTS = (0.2, 0.45, 0.7)  # the shares of a plane's inelastic weight below the energies at which it is cut
 
 
-def _abscissa(axis: Axes, q: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
-    """(n,): where the (n, d) wave vectors go. A line gives its coordinate, a path its length; corners get ticks."""
-    legs = np.diff(q, axis=0)
-    moving = np.flatnonzero(np.ptp(q, axis=0))
-    if len(moving) == 1 and (legs[:, moving[0]] > 0).all():
-        axis.set_xlabel(f"$q_{moving[0] + 1}$ (r.l.u.)" if q.shape[1] > 1 else "$q$ (r.l.u.)")
-        return q[:, moving[0]]
-    heading = legs / np.maximum(np.linalg.norm(legs, axis=1, keepdims=True), 1e-300)
-    corners = [0, *(1 + np.flatnonzero(np.abs(np.diff(heading, axis=0)).max(1, initial=0) > 1e-6)), len(q) - 1]
-    vectors = np.eye(q.shape[1]) if vectors is None else vectors
-    x = distance_along(vectors, q) if len(corners) <= 10 else np.arange(len(q))
-    corners = [corners[n] for n in some(len(corners), 10 if len(corners) <= 10 else 4)]
-    axis.set_xticks(x[corners], ["(" + ", ".join(f"{part:.2g}" for part in q[n]) + ")" for n in corners], fontsize=7)
-    axis.set_xlabel("$q$ (r.l.u.)")
-    return x
-
-
-def _by_point(modes: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    swept = list(modes.columns[: modes.columns.get_loc("q1")])
-    groups = [rows for _, rows in modes.groupby(swept, sort=False)] if swept else [modes]
-    return [(point_label({name: rows[name].to_numpy() for name in swept}, 0), rows) for rows in groups]
-
-
-def _visited(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The wave vectors in the order of a modes table, and the number of each row's."""
-    q = rows[[name for name in ("q1", "q2", "q3") if name in rows]].to_numpy()
-    fresh = np.append(True, np.diff(q, axis=0).any(1))
-    return q[fresh], np.cumsum(fresh) - 1
+def _frame(results: Results) -> Frame:
+    labels = results._parts["spectrum"].metadata.get("labels", [])
+    return Frame(np.array(results._header["vectors"]), [(index, name) for index, name in labels], results._units)
 
 
 def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figure:
     """A row per sweep point and a column per channel, as in the paper. Dots are the modes that show in the channel."""
-    spectrum, about, metadata = results.spectrum, results._header, results._parts["spectrum"].metadata
+    spectrum, metadata, frame = results.spectrum, results._parts["spectrum"].metadata, _frame(results)
     assert spectrum is not None
-    q, upward = spectrum["q"], spectrum["omega"] >= 0
-    omega, points = spectrum["omega"][upward], some(len(spectrum[metadata["channels"][0]]))
-    figure, axes = panels(len(points), len(metadata["channels"]), (3.3, 2.4), sharex=True, sharey=len(q) > 7)
-    bands = [] if modes is None else _by_point(modes)
-    factor = {"classical": r"$(\omega / T)\,$", "quantum": r"$(\omega / T)(1 + n_B)\,$", "none": ""}[metadata["factor"]]
-    for column, channel in zip(axes.T, metadata["channels"]):
-        intensity = results.intensity(channel, metadata["factor"])[..., upward]
-        column[0].set_title(rf"{factor}$\mathcal{{S}}(q, \omega)$ of {channel}", fontsize=10)
-        for axis, point in zip(column, points):
-            if len(q) <= 7:
-                for row, where, shade in zip(intensity[point], q, shades(len(q))):
-                    axis.plot(omega, row, color=shade, linewidth=1, label=f"q = {where.round(3).tolist()}")
-                axis.set_xlabel(r"$\omega$")
-            else:
-                x = _abscissa(axis, q, np.array(about["vectors"]))
-                norm = PowerNorm(0.5, 0, max(np.quantile(intensity[points], 0.998), 1e-300))
-                image = axis.pcolormesh(x, omega, intensity[point].T, cmap="magma", norm=norm, rasterized=True)
-                axis.set(ylabel=r"$\omega$", ylim=(0, omega[-1]))
-                if len(bands) == len(intensity) and np.array_equal(
-                    (visited := _visited(bands[point][1]))[0].round(9), q.round(9)
-                ):
-                    rows = bands[point][1]
-                    seen = ~(rows.get(f"weight_{channel}", rows["omega"] + 1) < 0.01).to_numpy()
-                    axis.plot(x[visited[1]][seen], rows["omega"][seen], ".", color="cyan", markersize=1)
-                axis.label_outer()
-            label = point_label(about["swept"], point)
-            axis.text(
-                0.03,
-                0.96,
-                label,
-                transform=axis.transAxes,
-                va="top",
-                fontsize=9,
-                color="white" if len(q) > 7 else "black",
+    if (powder := results._powder_table) is not None:
+        return powder_figure(powder[powder["omega"] >= 0], frame)
+    q, upward, points = spectrum["q"], spectrum["omega"] >= 0, list(results._points)
+    omega, rows = spectrum["omega"][upward], some(len(points), 1 if metadata.get("plane") else 8)
+    values = {name: results.intensity(name, metadata["factor"])[rows][..., upward] for name in metadata["channels"]}
+    labels = [point_label(results._header["swept"], points[row]) for row in rows]
+    warm = (results.thermodynamics["temperature"] > 0).any()
+    unit = frame.units["energy"] and f"1/{frame.units['energy']}"
+    quantity = with_unit(FACTORS[metadata["factor"] if warm else "none"] + r"$\mathcal{S}(q, \omega)$", unit)
+    if shape := metadata.get("plane"):
+        below = np.cumsum(np.abs(next(iter(values.values()))).sum((0, 1)))
+        cuts = np.unique(np.searchsorted(below, np.array(CUTS) * below[-1]))
+        labels = [", ".join(filter(None, [labels[0], energy_text(omega[n], frame)])) for n in cuts]
+        planes = {name: shown[0].T[cuts].reshape(-1, *shape) for name, shown in values.items()}
+        return plane_maps(planes, labels, q.reshape(*shape, -1), frame, quantity)
+    chosen = np.arange(len(q))
+    if len(q) > 7 and not is_path(q) and len(route := route_through(q)) > 3:  # such as every allowed q of a plane
+        chosen, frame = route, dataclasses.replace(frame, labels=())
+    values = {name: shown[:, chosen] for name, shown in values.items()}
+    figure, grid, x = path_maps(values, labels, q[chosen], omega, frame, quantity)
+    if grid is None or modes is None:
+        return figure
+    for row, axes in zip(rows, grid.axes):
+        bands = _bands_at(modes, results._header["swept"], points[row])
+        if bands is None or not np.array_equal(bands.q.round(9), q.round(9)):
+            continue
+        for name, axis in axes.items():
+            silent = (bands.rows.get(f"weight_{name}", pd.Series(1, bands.rows.index)) < HEARD).to_numpy()
+            place, mode = np.nonzero((chosen[:, None] == bands.number) & ~silent)
+            axis.plot(
+                x[place], bands.rows["omega"].iloc[mode], ".", color=OVERLAY, markersize=1.5, label="linear modes"
             )
-        if len(q) > 7:
-            figure.colorbar(image, ax=list(column), location="bottom", aspect=30, pad=0.01, ticks=MaxNLocator(3))
-    if len(q) <= 7:
-        axes[0, -1].legend(frameon=False, fontsize=8)
+        overlay_legend(axis)
     return figure
 
 
-def modes_figure(modes: pd.DataFrame) -> Figure:
-    """Bands, with bars of plus and minus the width, coloured by the phonons' share of the weight."""
-    bands = _by_point(modes)
-    bands = [bands[n] for n in some(len(bands))]
-    figure, axes = panels(-(-len(bands) // 4), min(4, len(bands)), (3.2, 3.2), sharey=True)
-    for axis, (label, rows) in zip(axes.flat, bands):
-        q, number = _visited(rows)
-        x, total = _abscissa(axis, q)[number], rows.filter(like="weight_").sum(axis=1)
-        share = (rows.get("weight_a", 0) / total.where(total > 1e-9)).fillna(0)
-        axis.vlines(
-            x, rows["omega"] - rows["width"], rows["omega"] + rows["width"], color="0.8", linewidth=1.5, zorder=0
-        )
-        dots = axis.scatter(x, rows["omega"], c=share, s=np.where(total > 1e-9, 6, 1), cmap="viridis", vmin=0, vmax=1)
-        axis.set_title(label + ("" if rows["stable"].all() else " (unstable)"), fontsize=10)
-    axes[0, 0].set(ylabel=r"$\omega$", ylim=(0, None))
-    if "weight_a" in modes:
-        figure.colorbar(dots, ax=axes, label="phonon share of the weight")
-    return figure
+def _bands_at(modes: pd.DataFrame, swept: dict[str, list[float]], point: int) -> Bands | None:
+    for name, values in swept.items():
+        column = f"{name}_parameter" if f"{name}_parameter" in modes else name
+        if column in modes:
+            modes = modes[np.isclose(modes[column], values[point], rtol=1e-12, atol=0)]
+    return Bands.of(modes) if len(modes) else None
+
+
+def static_figure(results: Results) -> Figure:
+    """The equal-time structure factor over the spectrum's plane of wave vectors."""
+    spectrum, metadata, points = results.spectrum, results._parts["spectrum"].metadata, list(results._points)
+    assert spectrum is not None
+    rows, shape = some(len(points), 6), metadata["plane"]
+    values = {name: spectrum[f"{name}_static"][rows].reshape(-1, *shape) for name in metadata["channels"]}
+    labels = [point_label(results._header["swept"], points[row]) for row in rows]
+    return plane_maps(values, labels, spectrum["q"].reshape(*shape, -1), _frame(results), r"$\mathcal{S}(q)$")

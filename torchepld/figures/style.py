@@ -1,12 +1,16 @@
 """What the figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..energy.sweep import point_label
 from ..simulation.folder import replacing
 
 LABELS = {
@@ -16,13 +20,28 @@ LABELS = {
     "specific_heat": "$C / N_s$",
     "susceptibility": r"$\chi / N_s$",
     "dE_dT": "$dE_e/dT \\, / N_s$",
+    "binder": "Binder cumulant",
     "dipole_norm": "$|S|$",
     "quadrupole_norm": "$|Q|$",
     "phonon_re_norm": r"$|\mathrm{Re}\, a|$",
     "phonon_im_norm": r"$|\mathrm{Im}\, a|$",
     "temperature": "$T$",
+    "topological_charge": "topological charge",
+    "omega": r"$\omega$",
 }
+ENERGIES = ("energy", "total_energy", "temperature", "omega")
 MOST_CURVES = 8
+
+
+def with_unit(text: str, unit: str) -> str:
+    return f"{text} ({unit})" if unit else text
+
+
+def axis_label(name: str, energy_unit: str = "") -> str:
+    unit = energy_unit if name in ENERGIES else ""
+    if name == "susceptibility" and energy_unit:
+        unit = f"1/{energy_unit}"
+    return with_unit(LABELS.get(name, name), unit)
 
 
 def panels(
@@ -36,13 +55,21 @@ def panels(
     return figure, axes
 
 
+def wrapped(count: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Axes]]:
+    """So many panels, in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = panels(-(-count // columns), columns, size, **options)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
 def stack(rows: int, height: float, legend_room: bool = False) -> tuple[Figure, np.ndarray]:
     """A column of panels over one x axis. Fixed margins draw three times as fast as fitted ones."""
     figure, axes = panels(rows, 1, (8.5 if legend_room else 6.5, height), layout=None, sharex=True)
     inch = 1 / figure.get_figheight()
-    figure.subplots_adjust(
-        left=0.13, right=0.76 if legend_room else 0.97, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08
-    )
+    right = 0.76 if legend_room else 0.97
+    figure.subplots_adjust(left=0.13, right=right, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08)
     return figure, axes
 
 
@@ -54,6 +81,14 @@ def shades(count: int) -> list[tuple[float, ...]]:
 def some(count: int, most: int = MOST_CURVES) -> list[int]:
     """At most `most` indices, evenly spread."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
+
+
+def by_point(table: pd.DataFrame, own: Sequence[str], most: int = MOST_CURVES) -> list[tuple[str, pd.DataFrame]]:
+    """The label and the rows of some sweep points. The swept parameters stand before the table's `own` columns."""
+    swept = list(table.columns[: min(table.columns.get_loc(name) for name in own if name in table)])
+    groups = [rows for _, rows in table.groupby(swept, sort=False)] if swept else [table]
+    shown = [groups[n] for n in some(len(groups), most)]
+    return [(point_label({name: rows[name].to_numpy() for name in swept}, 0), rows) for rows in shown]
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 from ..energy.sweep import point_label
 from ..errors import InputError
+from ..measure.thermodynamics import DERIVED
 from ..simulation.results import Results
 from ..validation.ring import exact_ring
-from .style import LABELS, panels, shades, some
+from .style import axis_label, shades, some, wrapped
 
 SHOWN = ("energy", "magnetization", "specific_heat", "susceptibility")
+MOST_PANELS = 6
 
 
 def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
@@ -24,12 +26,23 @@ def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
         fixed = {name: value.pop() for name, value in values.items()}
         if ends[0] > 1e-3 * (abs(fixed["J"]) + fixed["g"] ** 2 / fixed["w"]):
             with contextlib.suppress(InputError):
-                return exact_ring(np.geomspace(*ends, 60), sites=results.state.shape[1], **fixed)
+                return exact_ring(np.geomspace(*ends, 60), sites=results._sites, **fixed)
     return None
 
 
+def _shown(table: pd.DataFrame) -> list[str]:
+    """The paper's four, the user's own columns, and the Binder cumulant if it fills a row."""
+    measured = [name for name in table if f"{name}_err" in table and table[name].notna().any()]
+    names = [name for name in SHOWN if name in measured]
+    names += [name for name in measured if name not in (*SHOWN, *DERIVED, "total_energy")]
+    if "binder" in measured and len(names) in (3, 5):
+        names.append("binder")
+    return names[:MOST_PANELS]
+
+
 def thermodynamics_figure(results: Results) -> Figure:
-    table, swept = results.thermodynamics, pd.DataFrame(results._header["swept"])
+    table, unit = results.thermodynamics.set_axis(list(results._points)), results._units["energy"]
+    swept = pd.DataFrame(results._header["swept"]).reindex(table.index)
     along = [name for name in swept if (table["temperature"].groupby(swept[name]).nunique() == 1).all()]
     against_temperature = swept.empty or (table["temperature"].nunique() > 1 and bool(along))
     varied = "" if swept.empty else along[-1] if against_temperature else swept.columns[-1]
@@ -37,37 +50,25 @@ def thermodynamics_figure(results: Results) -> Figure:
     others = {name: swept[name] for name in swept if name != varied}
     families = [rows for _, rows in table.groupby(list(others.values()), sort=False)] if others else [table]
     families = [families[n] for n in some(len(families))]
-    names = [name for name in SHOWN if name in table and table[name].notna().any()]
-    figure, axes = panels(-(-len(names) // 2), min(2, len(names)), (4.2, 3.0), sharex=True)
+    names = _shown(table)
+    figure, axes = wrapped(len(names), (4.2, 3.0))
     for rows, shade in zip(families, shades(len(families))):
         exact = _exact_curve(results, rows) if against_temperature else None
-        for axis, name in zip(axes.flat, names):
-            drawn = exact is not None and name in exact
-            style = {
-                "marker": "o",
-                "markersize": 3.5,
-                "linestyle": "" if drawn else ":",
-                "color": shade,
-                "linewidth": 1,
-            }
-            axis.errorbar(
-                x[rows.index],
-                rows[name],
-                rows[f"{name}_err"],
-                label=point_label(others, rows.index[0]) or "epLD",
-                **style,
-            )
-            if exact is not None and drawn:
-                axis.plot(
-                    exact["temperature"],
-                    exact[name],
-                    color=shade,
-                    linewidth=1,
-                    label="exact" if rows is families[0] else None,
-                )
-            axis.set_ylabel(LABELS[name])
-    for axis in axes[-1]:
-        axis.set_xlabel("$T$" if against_temperature else varied)
+        label = point_label(others, rows.index[0]) or "run"
+        for axis, name in zip(axes, names):
+            known = exact is not None and name in exact
+            style = {"color": shade, "linewidth": 1, "markersize": 3.5, "label": label}
+            axis.errorbar(x[rows.index], rows[name], rows[f"{name}_err"], fmt="o" if known else "o:", **style)
+            if exact is not None and known:
+                legend = "exact" if rows is families[0] else None
+                axis.plot(exact["temperature"], exact[name], color=shade, linewidth=1, label=legend)
+    for axis, name in zip(axes, names):
+        axis.set(
+            xlabel=axis_label("temperature", unit) if against_temperature else varied, ylabel=axis_label(name, unit)
+        )
         axis.set_xscale("log" if x.min() > 0 and x.max() > 15 * x.min() else "linear")
-    axes[0, 0].legend(frameon=False, fontsize=8)
+        if x.nunique() == 1:
+            axis.set_xticks(x[:1], [f"{x.iloc[0]:g}"])
+    if len(axes[0].get_legend_handles_labels()[0]) > 1:
+        axes[0].legend(frameon=False, fontsize=8)
     return figure

@@ -17,7 +17,7 @@ from ..protocol import Record
 from ..terms.site import groups, operator_list
 from .averages import COMPONENTS, POWERS
 from .topology import topological_charge, triangles
-from .wavevectors import Transform, allowed, named_operators, power, read_channels
+from .wavevectors import StaticFactors, named_operators
 
 # The tables' other columns. Those added since release 0.1 give way to a user's operator of the same name.
 RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "susceptibility", "dE_dT", "effective_samples")
@@ -127,13 +127,8 @@ class Observables:
         self.quantities.append(Quantities(names, lambda frames: _mean(moments(frames.amplitudes))))
 
     def _add_structure_factors(self, record: Record) -> None:
-        if record.q is None:
-            return
-        q = allowed(self.system.lattice, record.q, "record.q")
-        channels = read_channels(self.system, record.channels, "record.channels")
-        transforms = [Transform(self.system, matrices, q, *self.place) for matrices in channels.values()]
-        names = [f"{channel}_q{n}" for channel in channels for n in range(len(q))]
-        self.add(names, lambda frames: [at_q for waves in transforms for at_q in power(waves(frames.y)).unbind(-1)])
+        factors = StaticFactors(self.system, record.q, record.channels, *self.place)
+        self.add(factors.names, lambda frames: factors(frames.y).values())
 
     def _add_topological_charge(self) -> None:
         if "S" not in self.groups:

@@ -11,9 +11,10 @@ import torch
 from ..algebra import inputs
 from ..energy.sweep import point_label
 from ..errors import InputError, suggest
+from ..measure.cuts import energy_cut, powder_average
 from ..measure.profiles import profile_columns
 from ..measure.recorders import Stored
-from ..measure.spectrum import spectrum_arrays, statistical_factor
+from ..measure.spectrum import spectrum_arrays, spectrum_doubts, statistical_factor
 from ..measure.thermodynamics import Estimates
 from ..protocol import FACTORS
 from ..protocol.axes import axis
@@ -23,6 +24,7 @@ from .folder import replacing, write_table
 from .geometry import Geometry, read_geometry
 from .reweighted import reweighted_table
 from .tables import estimates_by_point, members_by_point, thermodynamics_table, with_parameters
+from .tempering import swap_table
 
 __all__ = ["Results", "estimates_by_point", "load", "thermodynamics_table", "with_parameters", "write_results"]
 
@@ -64,6 +66,10 @@ class Results:
     def _units(self) -> dict[str, str]:
         """Those of "energy" and "length", each "" if the model does not fix it."""
         return {"energy": "", "length": ""} | self._header.get("units", {})
+
+    @property
+    def _has_spin(self) -> bool:
+        return bool(self._header["spin"])
 
     def _dipoles(self, state: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
         """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> of a site without a spin.
@@ -126,28 +132,44 @@ class Results:
         points = np.repeat(list(self._points), len(tables[0]))
         return with_parameters(pd.concat(tables, ignore_index=True), self._header["swept"], points)
 
+    @cached_property
+    def swap_rates(self) -> pd.DataFrame | None:
+        """With `run.tempering`, one row for each pair of neighbours that has tried to swap."""
+        if not (stored := self._parts.get("tempering")):
+            return None
+        table, points = swap_table(stored, self._header)
+        return with_parameters(table, self._header["swept"], points)
+
     @property
     def doubts(self) -> list[str]:
         """Why some sweep points should not be trusted yet."""
         swept = self._header["swept"]
+        doubts = [(point, doubt) for point, row in self._estimates.items() for doubt in row.doubts]
+        for first, share, ensembles in self._spectrum_shares():
+            doubts += [(first + point, doubt) for point, doubt in spectrum_doubts(share, ensembles)]
         return [
-            f"{'The point ' + point_label(swept, point) if swept else 'The run'} {doubt}."
-            for point, row in self._estimates.items()
-            for doubt in row.doubts
+            f"{'The point ' + point_label(swept, point) if swept else 'The run'} {doubt}." for point, doubt in doubts
         ]
+
+    def _spectrum_shares(self) -> list[tuple[int, Stored, int]]:
+        """The stored spectrum in parts whose points have equally many members: the first point, the part, how many."""
+        stored, ensembles = self._parts.get("spectrum"), self._header["ensembles"]
+        if not stored or not stored.metadata["count"] or not self._points:
+            return []
+        if self._first % ensembles == 0 and self._rows % ensembles == 0:
+            return [(self._first // ensembles, stored, ensembles)]
+        shares = []  # of a rank that begins or ends within a sweep point
+        for point, members in self._points.items():
+            arrays = {key: array[members] for key, array in stored.arrays.items()}
+            shares.append((point, Stored(arrays, stored.metadata), members.stop - members.start))
+        return shares
 
     @cached_property
     def spectrum(self) -> dict[str, np.ndarray] | None:
         """`q`, `omega` and, per channel X, X and X_err (points, q, omega), X_elastic and X_static (points, q)."""
-        stored, ensembles = self._parts.get("spectrum"), self._header["ensembles"]
-        if not stored or not stored.metadata["count"] or not self._points:
-            return None
-        if self._first % ensembles == 0 and self._rows % ensembles == 0:
-            return spectrum_arrays(stored, ensembles)
-        found = []  # a rank's share that begins or ends within a sweep point
-        for members in self._points.values():
-            share = Stored({key: array[members] for key, array in stored.arrays.items()}, stored.metadata)
-            found.append(spectrum_arrays(share, members.stop - members.start))
+        found = [spectrum_arrays(share, ensembles) for _, share, ensembles in self._spectrum_shares()]
+        if len(found) < 2:
+            return found[0] if found else None
         common = {key: found[0][key] for key in ("q", "omega")}
         return {key: np.concatenate([arrays[key] for arrays in found]) for key in found[0]} | common
 
@@ -159,6 +181,38 @@ class Results:
             raise InputError("channel", f"{channel!r} was not measured. {suggest(channel, channels)}")
         kind, temperature = inputs.choice(factor, "factor", FACTORS), self.thermodynamics["temperature"].to_numpy()
         return self.spectrum[channel] * statistical_factor(kind, self.spectrum["omega"], temperature)
+
+    def powder(self, channel: str = "neutron", factor: str = "quantum") -> pd.DataFrame:
+        """`Q`, `omega` and the `intensity`, averaged over each sphere of `spectrum.radii`, for each sweep point."""
+        intensity, metadata = self.intensity(channel, factor), self._parts["spectrum"].metadata
+        assert self.spectrum is not None
+        averages = powder_average(intensity, metadata)
+        points, radii, omega = np.meshgrid(list(self._points), metadata["radii"], self.spectrum["omega"], indexing="ij")
+        table = pd.DataFrame({"Q": radii.ravel(), "omega": omega.ravel(), "intensity": averages.ravel()})
+        return with_parameters(table, self._header["swept"], points.ravel())
+
+    def cut(self, channel: str, omega: Any, factor: str = "classical") -> np.ndarray:
+        """(points, q), or (points, nu, nv) over a plane: the intensity at one energy, or its mean over (low, high)."""
+        intensity, energies = self.intensity(channel, factor), inputs.items(omega)
+        if len(energies) not in (1, 2):
+            raise InputError("omega", "expected one energy, or the two ends of a range.")
+        assert self.spectrum is not None
+        found = energy_cut(intensity, self.spectrum["omega"], *energies)
+        return found.reshape(len(found), *self._parts["spectrum"].metadata.get("plane", [-1]))
+
+    @property
+    def _powder_table(self) -> pd.DataFrame | None:
+        """Of the channel "neutron", or else the first, with the factor that the run asked for."""
+        if self.spectrum is None or "radii" not in (metadata := self._parts["spectrum"].metadata):
+            return None
+        channel = "neutron" if "neutron" in metadata["channels"] else metadata["channels"][0]
+        return self.powder(channel, metadata["factor"])
+
+    def to_xarray(self) -> Any:
+        """All results as one `xarray.Dataset`, with an axis per swept parameter. docs/exporting.md lists the names."""
+        from ..formats.arrays import to_xarray
+
+        return to_xarray(self)
 
     @cached_property
     def snapshots(self) -> dict[str, np.ndarray] | None:
@@ -177,12 +231,16 @@ def write_tables(results: Results, folder: Path) -> None:
     write_table(folder / "thermodynamics.csv", results.thermodynamics)
     if results.profiles is not None:
         write_table(folder / "profiles.csv", results.profiles)
+    if results.swap_rates is not None:
+        write_table(folder / "tempering.csv", results.swap_rates)
 
 
 def write_results(results: Results, folder: Path) -> None:
     with replacing(folder / "state.npy") as file:
         np.save(file, _in_c_order(results.state.numpy()))
     write_tables(results, folder)
+    if (powder := results._powder_table) is not None:
+        write_table(folder / "spectrum_powder.csv", powder)
     for name, arrays in (("spectrum", results.spectrum), ("snapshots", results.snapshots)):
         if arrays:
             with replacing(folder / f"{name}.npz") as file:

@@ -1,0 +1,102 @@
+"""The snapshots of a run's first member: the texture as time goes by, or the history of one site."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..algebra.operators import DIPOLES, QUADRUPOLES
+from ..energy.sweep import point_label
+from ..simulation.results import Results
+from ..terms.site import Site
+from .dynamics import step_axis
+from .style import panels, some, stack, with_unit
+from .texture import MOST_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation
+
+MOST_PANELS, FEWEST_FRAMES = 6, 3
+
+
+def _positions(results: Results) -> np.ndarray | None:
+    """(sites, 3), if the snapshots hold enough sites for a texture."""
+    snapshots, geometry = results.snapshots, results._geometry
+    if not snapshots or not geometry or len(set(snapshots["sites"])) < max(2, min(geometry.sites, 16)):
+        return None
+    return geometry.positions()[snapshots["sites"]]
+
+
+def _frames(results: Results, most: int) -> tuple[np.ndarray, list[str]]:
+    """The dipoles (frames, sites, 3) of some snapshots, and their titles."""
+    snapshots = results.snapshots
+    assert snapshots is not None
+    chosen = some(len(snapshots["step"]), most)
+    dipoles = np.stack([results._dipoles(snapshots["state"][n, 0], snapshots["sites"]) for n in chosen])
+    if results._header.get("integrator") == "metropolis":
+        times = [f"sweep {snapshots['step'][n]}" for n in chosen]
+    else:
+        times = [f"t = {snapshots['time'][n]:g}" for n in chosen]
+    label = point_label(results._header["swept"], next(iter(results._points)))
+    return dipoles, [", ".join(filter(None, [label, time])) for time in times]
+
+
+def _names(results: Results) -> tuple[str, ...]:
+    return SPIN if results._has_spin else ("G1", "G2", "G3")
+
+
+def snapshots_figure(results: Results) -> Figure:
+    positions, snapshots = _positions(results), results.snapshots
+    assert snapshots is not None
+    if positions is None:
+        return site_figure(results)
+    if results._geometry and len(results._geometry.vectors) == 1 and len(snapshots["step"]) > MOST_PANELS:
+        return _history_figure(results, positions)
+    dipoles, titles = _frames(results, MOST_PANELS)
+    return texture_figure(positions, dipoles, titles, results._units["length"], _names(results))
+
+
+def animate(results: Results, path: Path) -> Path | None:
+    positions = _positions(results)
+    if positions is None or not results.snapshots or len(results.snapshots["step"]) < FEWEST_FRAMES:
+        return None
+    dipoles, titles = _frames(results, MOST_FRAMES)
+    texture = Texture(positions, np.linalg.norm(dipoles, axis=-1).max(), results._units["length"], _names(results))
+    return write_animation(path, texture, dipoles, titles)
+
+
+def _history_figure(results: Results, positions: np.ndarray) -> Figure:
+    """A chain's three components over position and time."""
+    assert results.snapshots is not None
+    steps = results.snapshots["step"][some(len(results.snapshots["step"]), 1000)]
+    dipoles, _ = _frames(results, len(steps))
+    along = positions[:, np.ptp(positions, axis=0).argmax()]
+    order, length = np.argsort(along), max(np.abs(dipoles).max(), SHORTEST)
+    figure, axes = panels(3, 1, (7.5, 1.9), sharex=True)
+    for n, (axis, name) in enumerate(zip(axes.flat, _names(results))):
+        image = axis.pcolormesh(steps, along[order], dipoles[:, order, n].T, cmap="coolwarm", vmin=-length, vmax=length)
+        axis.set_ylabel(with_unit("position", results._units["length"]))
+        figure.colorbar(image, ax=axis, label=name, pad=0.02, aspect=10)
+    axes[0, 0].set_title(point_label(results._header["swept"], next(iter(results._points))), fontsize=10)
+    axes[-1, 0].set_xlim(steps[0], steps[-1])
+    step_axis(axes[-1, 0], steps)
+    return figure
+
+
+def site_figure(results: Results) -> Figure:
+    """The first recorded site of the first member: its quadrupoles (or what it has) beside -Re a."""
+    snapshots, about = results.snapshots, results._header
+    assert snapshots is not None
+    site = Site(about["spin"]) if about["spin"] else Site(dimension=about["levels"])
+    state, steps = snapshots["state"][:, 0, 0], snapshots["step"]
+    names = QUADRUPOLES if (site.spin or 0) > 0.5 else DIPOLES if site.spin else ("G1", "G2", "G3")
+    moments = site.expect(list(names), torch.tensor(state)).numpy()
+    displacements = np.split(state[:, 2 * site.dimension :], 2, axis=1)[0]
+    figure, axes = stack(len(names), 1.25)
+    for n, (axis, name) in enumerate(zip(axes.flat, names)):
+        axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")
+        if displacements.shape[1] == len(names):
+            axis.plot(steps, -displacements[:, n], linewidth=0.8, label=r"$-\mathrm{Re}\, a$")
+        axis.set_ylabel(name)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
+    axes[0, 0].set_title(f"site {snapshots['sites'][0]}", loc="left", fontsize=10)
+    step_axis(axes[-1, 0], steps)
+    return figure
