@@ -42,7 +42,7 @@ class Series:
         noise = [ROUNDING * np.abs(found[0]) * np.abs(below[1] / below[0]) ** k for k in range(ORDER + 1)]
         return Series([np.where(np.abs(term) < floor, 0, term) for term, floor in zip(found, noise)])
 
-    def _chain(self, slope: list[np.ndarray], k: int) -> np.ndarray:
+    def _chain(self, slope: list[np.ndarray], k: int) -> Any:
         """Term k of f(self), from the first k terms of f'(self)."""
         return sum(j * self.terms[j] * slope[k - j] for j in range(1, k + 1)) / k
 

@@ -27,7 +27,7 @@ class FormFactor(NamedTuple):
     def __call__(self, length: np.ndarray) -> np.ndarray:
         u = (np.asarray(length) / (4 * np.pi)) ** 2
 
-        def gaussians(numbers: tuple[float, ...]) -> np.ndarray:
+        def gaussians(numbers: tuple[float, ...]) -> Any:
             return numbers[-1] + sum(size * np.exp(-rate * u) for size, rate in zip(numbers[::2], numbers[1::2]))
 
         return gaussians(self.j0) + (2 / self.lande - 1) * u * gaussians(self.j2)
