@@ -5,19 +5,33 @@ from argparse import Namespace
 import torchepld
 
 from ..formats.runfile import read_run_file
+from ..simulation.excitations import Excitations
 from ..simulation.folder import claim, write_table
-from ..simulation.linear import linear_modes
-from .common import note_input, out_folder, prepare, print_table
+from ..simulation.linear import TABLES, check_request, mode_tables
+from .common import check_folder, note_input, out_folder, prepare, print_table
+from .ground import print_ground, write_axes, write_ground
 
 
 def main(arguments: Namespace, began: float) -> int:
     found = read_run_file(*prepare(arguments))
-    table = linear_modes(found.model, found.modes, found.initial, seed=found.run.seed)
+    check_folder(arguments, found)
+    check_request(found.model, found.modes)
+    excitations = Excitations(found.model, found.modes, found.initial, seed=found.run.seed, progress=True)
+    print_ground(excitations.ground)
+    tables = mode_tables(excitations, found.powder)
+    modes = next(tables)[1]
     with claim(out_folder(arguments)) as folder:
         note_input(folder, found)
-        write_table(folder / "modes.csv", table)
+        for name in TABLES:  # they would not belong to this run.toml
+            for suffix in ("csv", "png"):
+                (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+        write_ground(folder, excitations.ground)
+        write_axes(folder, excitations.ground, excitations._path.labels)
+        write_table(folder / "modes.csv", modes)
+        print_table(modes)
+        for name, table in tables:
+            write_table(folder / f"{name}.csv", table)
         torchepld.plot(folder)
-    print_table(table)
-    verdict = "stable at every q asked for" if table["stable"].all() else "unstable"
+    verdict = "stable at every q asked for" if modes["stable"].all() else "unstable"
     print(f"The state is {verdict}. The modes are in {folder}")
     return 0

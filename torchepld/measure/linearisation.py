@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..algebra.charts import symplectic_form
 from ..algebra.operators import traceless
+from ..crystal.grid import cell_coordinates, supercell_shift
 from ..energy.coefficient import Coefficient
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.phonons import LocalModes
@@ -20,12 +21,20 @@ from ..energy.system import System
 QUARTER_TURN = np.array([[0.0, -2.0], [2.0, 0.0]])  # Omega of (Re a, Im a)
 
 
+class _Unwrapped(Hamiltonian):
+    def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list, link: np.ndarray) -> np.ndarray:
+        lattice = self.system.lattice
+        cells = cell_coordinates(lattice)[first // len(lattice.basis)] + np.array([each.offset for each in links])[link]
+        shifts = supercell_shift(lattice, cells).tolist()
+        return second + lattice.sites * np.array([self.images.setdefault(tuple(n), len(self.images)) for n in shifts])
+
+
 class Linearisation:
     """Of one member about the stationary `amplitudes` (2N, sites), with the phonons at rest."""
 
     def __init__(self, system: System, member: Members, amplitudes: Tensor) -> None:
         self.system, self.member, self.sites = system, member, system.lattice.sites
-        self.hamiltonian = hamiltonian = Hamiltonian(system, member, unwrap=True)
+        self.hamiltonian = hamiltonian = _Unwrapped(system, member, unwrap=True)
         more = [term.strength for term in system.friction] + [modes.damping_ratio for modes in system.phonons]
         self.values = {key: value.detach() for key, value in hamiltonian.values(0, more).items()}
         self.c = torch.complex(*amplitudes.chunk(2)).T  # (sites, N)

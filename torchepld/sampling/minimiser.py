@@ -2,19 +2,17 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..algebra.noise import Stream
-from ..energy.sweep import Members
-from ..energy.system import System
-from ..errors import warn
 from .effective_energy import EffectiveEnergy, dot, require_builtin_terms, unit
+from .rotations import has_spins, torque, turned_by
 
 HISTORY, MOST_ITERATIONS, MOST_KICKS = 6, 3000, 8
 TOLERANCE, ACCEPTABLE = 1e-11, 1e-6  # the largest force left, relative to that in a random state
 KICK, LONGEST_MOVE = 0.03, 0.4
+TURN_AT, TURNS, LONGEST_TURN = (40, 120, 400, 1200), 40, 0.8  # iterations; steps each time; radians
 ROUNDING, POLISHES, POLISH_ITERATIONS = 2e-15, 2, 100
 
 
@@ -55,19 +53,63 @@ def _remember(history: list[_Secant], newest: _Secant, learned: Tensor) -> None:
             history[place] = _Secant(*(torch.where(learned, new, old) for new, old in zip(newer, history[place])))
 
 
+def force_scale(effective: EffectiveEnergy) -> Tensor:
+    """(members, 1): the unit of energy. On a cell of one site the forces may cancel, and leave only rounding."""
+    energy = effective.slope(effective.random(Stream.MINIMISER))[0].abs() / effective.system.lattice.sites
+    return torch.maximum(effective.scale(), 0.1 * energy)
+
+
+def _turn_downhill(effective: EffectiveEnergy, x: Tensor, wanted: Tensor, least_force: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn all spins together. Returns the amplitudes, and (members, 1) which of those `wanted` turned by much.
+
+    A weak anisotropy leaves a shallow, curved valley, which straight steps follow only by creeping.
+    """
+    system = effective.system
+    energy, gradient = effective.slope(x)
+    slope = torque(system, x, gradient)
+    history = [_Secant(0 * slope, 0 * slope, 0 * energy)] * HISTORY
+    inverse_curvature = LONGEST_TURN / _largest(slope).clamp(min=1e-300)
+    length, travelled = torch.ones_like(energy), torch.zeros_like(energy)
+    for _ in range(TURNS):
+        moving = wanted & (_largest(slope) > least_force * x.shape[-1]) & (length > 1e-3)
+        if not moving.any():
+            break
+        direction = _direction(slope, history, inverse_curvature)
+        move = torch.where(moving, -length * (LONGEST_TURN / _largest(direction)).clamp(max=1) * direction, 0)
+        trial = unit(turned_by(system, x, move[..., 0].T))
+        trial_energy, gradient = effective.slope(trial)
+        accepted, change = moving & (trial_energy < energy), torque(system, trial, gradient) - slope
+        curvature = dot(move, change)
+        learned = accepted & (curvature > 0)
+        _remember(history, _Secant(move, change, 1 / curvature), learned)
+        inverse_curvature = torch.where(learned, curvature / dot(change, change), inverse_curvature)
+        x = torch.where(accepted, trial, x)
+        slope = torch.where(accepted, slope + change, slope)
+        energy = torch.where(accepted, trial_energy, energy)
+        length = torch.where(accepted, 1, 0.3 * length)
+        travelled += accepted * _largest(move)
+    return x, travelled > KICK
+
+
 def descend(
     effective: EffectiveEnergy, x: Tensor, tolerance: float = TOLERANCE, iterations: int | None = None
 ) -> Minimum:
     """Go downhill from the amplitudes `x` until the relative force is below `tolerance`. It may end on a saddle."""
-    scale = effective.scale()
+    scale = force_scale(effective)
     energy, gradient = effective.slope(x)
     rounding = 1e-14 * (scale * x.shape[-1] + energy.abs())
     history = [_Secant(0 * x, 0 * x, 0 * energy)] * HISTORY
     inverse_curvature, length = 0.2 / scale, torch.ones_like(energy)
-    for _ in range(MOST_ITERATIONS if iterations is None else iterations):
+    for iteration in range(MOST_ITERATIONS if iterations is None else iterations):
         moving = (_largest(gradient) > tolerance * scale) & (length > 1e-8)
         if not moving.any():
             break
+        if iteration in TURN_AT and has_spins(effective.system):
+            lower, far = _turn_downhill(effective, x, moving, tolerance * scale)
+            x = torch.where(far, lower, x)
+            energy, gradient = effective.slope(x)
+            history = [secant._replace(inverse=secant.inverse * ~far) for secant in history]
+            inverse_curvature, length = torch.where(far, 0.2 / scale, inverse_curvature), torch.where(far, 1, length)
         direction = _direction(gradient, history, inverse_curvature)
         trial = unit(x - length * (LONGEST_MOVE / _largest(direction)).clamp(max=1) * direction)
         trial_energy, trial_gradient = effective.slope(trial)
@@ -96,7 +138,7 @@ def _either(second_wins: Tensor, first: Minimum, second: Minimum) -> Minimum:
 def relax(effective: EffectiveEnergy, amplitudes: Tensor) -> Minimum:
     """The minimum below `amplitudes`. A saddle is left by a small kick; a true minimum is not moved."""
     require_builtin_terms(effective.system, "the minimiser")
-    scale = effective.scale()[:, 0]
+    scale = force_scale(effective)[:, 0]
     best = descend(effective, amplitudes)
     improving = torch.ones_like(best.energy, dtype=torch.bool)
     for number in range(1, MOST_KICKS + 1):
@@ -116,25 +158,3 @@ def polish(effective: EffectiveEnergy, amplitudes: Tensor) -> Minimum:
         other = descend(effective, best.amplitudes, ROUNDING, POLISH_ITERATIONS)
         best = _either(other.residual < best.residual, best, other)
     return best
-
-
-def ground_state(system: System, members: Members, starts: int, seed: int, device: torch.device) -> Minimum:
-    """The lowest of `starts` minima. Members with the same Hamiltonian share the search."""
-    leaders = members.index if system.sweep.members_differ else members.points * members.ensembles
-    leaders, leader_of = np.unique(leaders, return_inverse=True)
-    single = EffectiveEnergy(system, system.sweep.select(leaders), seed, device)
-    begin = torch.cat([single.random(Stream.INITIAL_ELECTRONS, start) for start in range(starts)], 1)
-    found = relax(EffectiveEnergy(system, system.sweep.select(np.tile(leaders, starts)), seed, device), begin)
-    winner = found.energy.view(starts, -1).argmin(0) * len(leaders) + torch.arange(len(leaders), device=device)
-    winner = winner[leader_of]
-    return Minimum(found.amplitudes[:, winner], found.energy[winner], found.residual[winner])
-
-
-def report(minimum: Minimum) -> str:
-    """A line on convergence, and a warning if there was none."""
-    worst = float(minimum.residual.max())
-    if worst > ACCEPTABLE:
-        warn(f"The minimiser did not converge: a relative force of {worst:.1e} is left. Try a smaller lattice.size.")
-    verdict = "converged" if worst <= ACCEPTABLE else "did not converge"
-    lowest = float(minimum.energy.min())
-    return f"the minimiser {verdict}: lowest energy {lowest:.10g} per site, relative force {worst:.0e}"

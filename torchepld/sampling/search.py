@@ -12,7 +12,7 @@ from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import warn
 from .effective_energy import EffectiveEnergy, require_builtin_terms
-from .minimiser import ACCEPTABLE, Minimum, relax
+from .minimiser import ACCEPTABLE, Minimum, force_scale, relax
 
 BATCH_NUMBERS = 2**17  # the amplitudes of one batch, unless a single start has more
 BYTES_PER_NUMBER = 900  # the minimiser's history and one force evaluation, per amplitude
@@ -70,7 +70,7 @@ class GroundSearch:
         owners, numbers = self._next_batch()
         effective = self._effective(owners)
         found = relax(effective, self._random_states(owners, numbers))
-        same = SAME_ENERGY * effective.scale()[:, 0].cpu().numpy()
+        same = SAME_ENERGY * force_scale(effective)[:, 0].cpu().numpy()
         on_host = Minimum(*(part.cpu() for part in found))
         for place, owner in enumerate(owners):
             self._count(owner, on_host, place, same[place])

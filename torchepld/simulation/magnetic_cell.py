@@ -1,0 +1,46 @@
+"""The model on its magnetic cell."""
+
+import dataclasses
+from typing import Any
+
+from ..crystal.lattice import with_size
+from ..energy.system import System
+from ..errors import InputError
+from ..terms.lowering import lower
+from ..terms.model import Model
+
+MOST_COORDINATES = 4000
+
+
+def resized(model: Model, cell: Any, key: str = "modes.cell") -> Model:
+    return model if cell is None else dataclasses.replace(model, lattice=with_size(model.lattice, cell, key))
+
+
+def is_too_large(model: Model) -> bool:
+    """For dense matrices of its modes."""
+    return model.lattice.cells * _coordinates_per_cell(model) > MOST_COORDINATES
+
+
+def _coordinates_per_cell(model: Model) -> int:
+    return len(model.lattice.basis) * 2 * model.site.dimension
+
+
+def require_small(model: Model, cell: Any) -> None:
+    if is_too_large(small := resized(model, cell)):
+        most = MOST_COORDINATES // _coordinates_per_cell(model)
+        remedy = "Give the cell itself, here or as modes.cell." if cell is None else "Give one period of the order."
+        raise InputError(
+            "lattice.size" if cell is None else "modes.cell",
+            f"it is too large for a magnetic cell: {small.lattice.cells} cells, where the limit is {most}. {remedy}",
+        )
+
+
+def lower_cell(model: Model, cell: Any) -> System:
+    """What fits the lattice and not the `cell`, such as a value per site, is blamed on the cell."""
+    small = resized(model, cell)
+    try:
+        return lower(small)
+    except InputError as error:
+        if cell is None or "shape" not in error.message:
+            raise
+        raise InputError("modes.cell", f"the model does not fit it, so leave it out. ({error})") from None
