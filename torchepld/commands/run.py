@@ -2,18 +2,30 @@
 
 import time
 from argparse import Namespace
+from pathlib import Path
 
 import torchepld
 
 from ..algebra import inputs
+from ..formats.runfile import RunFile
 from ..launch import launched_as_rank
 from ..simulation.description import duration
-from ..simulation.folder import claim, write_table
-from ..simulation.linear import modes_behind_spectrum
+from ..simulation.folder import claim, remove, write_table
+from ..simulation.overlay import check_overlay, modes_behind_spectrum
 from ..simulation.ranks import leave_ranks
+from ..simulation.results import Results
 from ..simulation.simulation import Simulation
 from .common import engine_options, out_folder, prepare
 from .summary import print_summary
+
+
+def _write_overlay(folder: Path, run_file: RunFile, results: Results) -> None:
+    """The modes belong to the last state, so those of an earlier one go first."""
+    remove([path := folder / "spectrum_modes.csv"])
+    if results.spectrum:
+        table = modes_behind_spectrum(run_file.model, run_file.modes, results.spectrum["q"], results.state)
+        if table is not None:
+            write_table(path, table)
 
 
 def main(arguments: Namespace, began: float) -> int:
@@ -23,6 +35,10 @@ def main(arguments: Namespace, began: float) -> int:
         simulation = Simulation.from_file(
             *prepare(arguments), **engine_options(arguments), distributed=launched_as_rank()
         )
+        run_file = simulation._run_file
+        assert run_file is not None
+        if run_file.spectrum:
+            check_overlay(run_file.model, run_file.modes)
         if arguments.speaks:
             print(f"engine: {simulation.engine}", flush=True)
         results = simulation.run(folder, max_time=limit and limit - (time.monotonic() - began), progress=True)
@@ -30,10 +46,7 @@ def main(arguments: Namespace, began: float) -> int:
         leave_ranks()
     if arguments.speaks:
         with claim(folder):
-            if results.spectrum and not (overlay := folder / "spectrum_modes.csv").exists() and simulation._run_file:
-                table = modes_behind_spectrum(simulation.model, simulation._run_file.modes, results.spectrum["q"])
-                if table is not None:
-                    write_table(overlay, table)
+            _write_overlay(folder, run_file, results)
             torchepld.plot(folder)
         print_summary(results)
         took = duration(time.monotonic() - began)
