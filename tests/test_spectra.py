@@ -10,6 +10,7 @@ from scipy.special import voigt_profile
 import torchepld as ep
 from torchepld.measure.wavevectors import opposites
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
 
 
@@ -50,7 +51,8 @@ def test_weights_and_the_goldstone_mode_of_the_ferromagnet():
 
 def test_a_saddle_is_left_and_a_wrong_cell_is_called_unstable():
     antiferromagnet = [ep.Bond(HEISENBERG, shell=1)]
-    table = ep.linear_modes(ep.Model(ep.Lattice("chain", 2), ep.Site(0.5), antiferromagnet), ep.Modes(q=[0.1]), UP)
+    with pytest.warns(ep.EpldWarning, match="moved"):
+        table = ep.linear_modes(ep.Model(ep.Lattice("chain", 2), ep.Site(0.5), antiferromagnet), ep.Modes(q=[0.1]), UP)
     assert table["omega"].tolist() == pytest.approx([np.sin(0.2 * np.pi)] * 2)
     with pytest.warns(ep.EpldWarning, match="unstable"):
         table = ep.linear_modes(ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), antiferromagnet), ep.Modes(q=[0.1]), UP)
@@ -64,7 +66,8 @@ def test_gilbert_friction_gives_the_llg_linewidth():
 
 def test_dispersive_modes_follow_the_closed_form_at_their_own_k():
     model, k = ring(2, g="0.2 * sqrt(k)", w="1 + k / 2", gamma="0.05 * k"), 2 * np.pi * 0.137
-    found = frequencies(ep.linear_modes(model, ep.Modes(q=[0.137]), UP))
+    with pytest.warns(ep.EpldWarning, match="unstable"):  # the binding, linear in k, beats the magnon's k^2
+        found = frequencies(ep.linear_modes(model, ep.Modes(q=[0.137]), UP))
     assert np.abs(found - closed_forms(0.137, 1, 0.2 * k**0.5, 1 + k / 2, 0.05 * k)[1][:, None]).min(1).max() < 1e-8
 
 

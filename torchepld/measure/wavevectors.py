@@ -80,12 +80,6 @@ def steps_between(lattice: Lattice, start: np.ndarray, end: np.ndarray) -> int:
     return max(1, math.gcd(*(round(step) for step in grid_wave_vector(lattice, end - start) * lattice.size)))
 
 
-def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> np.ndarray:
-    from .paths import smooth_path
-
-    return smooth_path(lattice, value, key, points).q
-
-
 def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
     """(n,): the Cartesian length travelled along `q`."""
     legs = np.linalg.norm(np.diff(q, axis=0) @ (2 * np.pi * np.linalg.pinv(vectors).T), axis=1)
