@@ -89,7 +89,7 @@ TABLE_FIGURES = (
 def _read_table(folder: Path, name: str) -> pd.DataFrame | None:
     if not (path := folder / f"{name}.csv").is_file():
         return None
-    table = pd.read_csv(path, float_precision="round_trip")
+    table = pd.read_csv(path)
     return table if len(table) else None
 
 

@@ -1,10 +1,12 @@
 """The figures of `torchepld modes`: bands with their intensities, powder averages, and cuts at constant energy."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from .maps import OVERLAY, MapGrid, energy_text, overlay_legend, path_maps, plane_maps
@@ -12,7 +14,9 @@ from .reciprocal import Frame, is_path, path_axis
 from .style import axis_label, by_point, panels, shades, some, with_unit
 
 Q_COLUMNS = ("q1", "q2", "q3")
-ENERGY_POINTS, BLUR = 400, 0.006  # a map drawn from the modes alone has a Gaussian of this share of its height
+COLUMNS, ENERGY_POINTS = 400, 300
+LONGEST_STEP = 0.25  # of the map's height, between two wave vectors of one band
+BLUR = 0.006  # a map drawn from the modes alone has a Gaussian of this share of its height
 MOST_POINTS, MOST_CUTS = 4, 6
 SILENT = 1e-9  # of the largest weight
 
@@ -41,24 +45,60 @@ def _channels(table: pd.DataFrame, prefix: str) -> list[str]:
     return [name.removeprefix(prefix) for name in table if name.startswith(prefix)]
 
 
+def _lines(bands: Bands, channel: str, top: float) -> list[np.ndarray]:
+    """At each wave vector, (modes, 3): the energy and width in units of `top`, and the weight, of those that show."""
+    rows = bands.rows
+    lines = np.stack([rows["omega"] / top, rows["width"].abs() / top, rows[f"weight_{channel}"].fillna(0)], 1)
+    heard = np.abs(lines[:, 2]) > SILENT * np.abs(lines[:, 2]).max()
+    return [lines[heard & (bands.number == n)] for n in range(len(bands.q))]
+
+
+def _between(here: np.ndarray, there: np.ndarray, steps: int) -> list[np.ndarray]:
+    """The lines on the way to the next wave vector, so that a steep band does not fall into pieces.
+
+    A line goes on to the one most like it. One without a partner stays where it is, for half of the way.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    a, b = here[:, None], there[None]
+    unlike = np.abs(a[..., 2] - b[..., 2]) / (np.abs(a[..., 2]) + np.abs(b[..., 2]))
+    start, end = linear_sum_assignment(np.hypot(a[..., 0] - b[..., 0], 0.1 * unlike) ** 2)
+    near = np.abs(here[start, 0] - there[end, 0]) < LONGEST_STEP
+    start, end = start[near], end[near]
+    alone = np.delete(here, start, 0), np.delete(there, end, 0)
+    return [
+        np.concatenate([(1 - share) * here[start] + share * there[end], alone[int(share > 0.5)]])
+        for share in np.arange(steps) / steps
+    ]
+
+
 def _broadened(bands: Bands, channel: str, omega: np.ndarray) -> np.ndarray:
-    """(q, omega): each mode as a line of its own width, blurred just enough to be seen."""
+    """(columns, omega): each mode as a line of its own width, blurred just enough to be seen."""
     from scipy.special import voigt_profile
 
-    weights = bands.rows[f"weight_{channel}"].fillna(0).to_numpy()
-    centres, widths = bands.rows["omega"].to_numpy(), bands.rows["width"].abs().to_numpy()
-    found = np.zeros((len(bands.q), len(omega)))
-    heard = np.flatnonzero(np.abs(weights) > SILENT * np.abs(weights).max())
-    for part in np.array_split(heard, 1 + len(heard) // 4096):
-        lines = voigt_profile((omega - centres[part, None]) / omega[-1], BLUR, widths[part, None] / omega[-1])
-        np.add.at(found, bands.number[part], weights[part, None] * lines / omega[-1])
-    return found
+    lines, steps = _lines(bands, channel, omega[-1]), max(1, COLUMNS // len(bands.q))
+    columns = [each for here, there in itertools.pairwise(lines) for each in _between(here, there, steps)]
+    found = []
+    for column in [*columns, lines[-1]]:
+        centres, widths, weights = column.T
+        found.append(weights @ voigt_profile(omega / omega[-1] - centres[:, None], BLUR, widths[:, None]))
+    return np.array(found) / omega[-1]
 
 
 def _mark_modes(axis: Axes, x: np.ndarray, bands: Bands) -> None:
     """Faint dots, so that a band without weight can still be found."""
-    style = {"color": OVERLAY, "markersize": 1.2, "markeredgewidth": 0, "alpha": 0.6}
+    style = {"color": OVERLAY, "markersize": 1.5, "markeredgewidth": 0, "alpha": 0.5}
     axis.plot(x[bands.number], bands.rows["omega"], ".", label="all modes", **style)  # type: ignore[arg-type]
+
+
+def _draw_dots(axis: Axes, x: np.ndarray, rows: pd.DataFrame, weights: np.ndarray, scale: ScalarMappable) -> None:
+    """A silent mode is a small dot, and one without a weight an empty ring."""
+    omega = rows["omega"].to_numpy()
+    axis.errorbar(x, omega, rows["width"].abs(), fmt="none", color="0.7", zorder=0)
+    sizes = 6 + 70 * np.sqrt(np.nan_to_num(np.abs(weights) / scale.get_clim()[1], nan=0.2).clip(0, 1))
+    order = np.argsort(-sizes)  # of degenerate modes, the smallest on top
+    axis.scatter(x[order], omega[order], sizes[order], scale.to_rgba(weights[order]), edgecolors="0.4", clip_on=False)
+    axis.margins(x=0.15)
 
 
 def _density_label(frame: Frame) -> str:
@@ -83,17 +123,11 @@ def modes_figure(modes: pd.DataFrame, frame: Frame | None = None) -> Figure:
         for name, axis in grid.axes[row].items():
             x = path_axis(axis, each.q, frame, grid.inches)
             if as_map:
-                _mark_modes(grid.show(row, name, x, omega, values[name][row]), x, each)
+                finer = np.interp(np.linspace(0, len(x) - 1, len(values[name][row])), range(len(x)), x)
+                _mark_modes(grid.show(row, name, finer, omega, values[name][row]), x, each)
                 axis.set_xlim(x[0], x[-1])
             else:
-                scale, where, rows = grid.scales[name], x[each.number], each.rows
-                axis.errorbar(where, rows["omega"], rows["width"].abs(), fmt="none", color="0.7", zorder=0)
-                colours = scale.to_rgba(values[name][row])
-                order = np.argsort(np.abs(values[name][row]))  # of degenerate modes, the brightest on top
-                axis.scatter(
-                    where[order], rows["omega"].iloc[order], 36, colours[order], edgecolors="0.4", clip_on=False
-                )
-                axis.margins(x=0.15)
+                _draw_dots(axis, x[each.number], each.rows, values[name][row], grid.scales[name])
             axis.set(ylabel=axis_label("omega", frame.units["energy"]), ylim=(0, top))
     overlay_legend(grid.axes[0][channels[0]])
     return grid.finish()

@@ -32,7 +32,7 @@ class Frame:
 def index_text(index: float) -> str:
     """A simple fraction where it is one, so that neither 3/8 nor 1/3 is rounded."""
     fraction = Fraction(float(index)).limit_denominator(12)
-    text = str(fraction) if abs(fraction - index) < 1e-9 else f"{index:.5g}"
+    text = str(fraction) if abs(fraction - index) < 1e-9 and fraction.denominator % 5 else f"{index:.5g}"
     return text.replace("-", "\N{MINUS SIGN}")
 
 

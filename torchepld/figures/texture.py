@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..simulation.folder import replacing
 from .style import some, with_unit, wrapped
 
-PIXELS, MOST_ARROWS, MOST_IN_SPACE = 480, 700, 250
+PIXELS, MOST_DISCS, MOST_ARROWS, MOST_IN_SPACE = 600, 100, 700, 250
 SHORTEST = 0.05  # dipoles are not magnified beyond this length, lest rounding look like order
 MOST_FRAMES, FRAME_MILLISECONDS = 60, 120
 ARROW_COLOURS = LinearSegmentedColormap.from_list("arrows", ["#1f5fff", "#303030", "#f02020"])  # none is pale
@@ -68,7 +68,8 @@ class Texture:
             lines = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts)]
             return tree.query(np.stack(np.meshgrid(*lines), -1), distance_upper_bound=reach)[1]
 
-        self.pixels = nearest((high - low).max() / PIXELS, 1.01 * self.spacing)
+        reach = 0.48 if len(flat) <= MOST_DISCS else 1.01  # a few sites are discs, and more fill the plane
+        self.pixels = nearest((high - low).max() / PIXELS, reach * self.spacing)
         coarse = self.spacing * np.ceil(np.sqrt(len(flat) / MOST_ARROWS))
         self.arrows, self.arrow_length = np.arange(len(flat)), 0.85 * coarse
         if len(flat) > MOST_ARROWS:
@@ -84,8 +85,8 @@ class Texture:
         else:
             shape = np.clip(self.pixels.shape[0] / self.pixels.shape[1], 0.3, 1.3)
             figure, axes = wrapped(count, (4.3 * large, (3.3 * shape + 0.4) * large), layout="compressed")
-        shrink = 0.7 if self.kind == "crystal" else 1
-        figure.colorbar(self.scale, ax=axes, label=self.names[2], aspect=30, shrink=shrink, pad=0.03)
+        shrink, pad = (0.7, 0.06) if self.kind == "crystal" else (1, 0.03)
+        figure.colorbar(self.scale, ax=axes, label=self.names[2], aspect=30, shrink=shrink, pad=pad)
         return figure, axes
 
     def draw(self, axis: Any, dipoles: np.ndarray, title: str) -> list[Any]:
@@ -109,7 +110,7 @@ class Texture:
         image = axis.imshow(colours[self.pixels], origin="lower", extent=self.extent, interpolation="nearest")
         x, y, _ = self.positions[self.sites[self.arrows]].T
         u, v, _ = dipoles[self.arrows].T * self.arrow_length / self.length
-        style = {"units": "xy", "width": 0.11 * self.arrow_length, "headwidth": 3.5, "headlength": 4, "minshaft": 1.5}
+        style = {"units": "xy", "width": 0.09 * self.arrow_length, "headwidth": 3.5, "headlength": 4, "minshaft": 1.5}
         arrows = axis.quiver(
             x, y, u, v, angles="xy", scale_units="xy", scale=1, pivot="mid", headaxislength=3.6, **style
         )
@@ -127,8 +128,8 @@ class Texture:
         low, high = self.positions.min(0) - self.spacing / 2, self.positions.max(0) + self.spacing / 2
         for name, limits in zip("xyz", zip(low, high)):
             axis.set(**{f"{name}lim": limits, f"{name}label": with_unit(name, self.unit)})
-            getattr(axis, f"{name}axis").set_major_locator(MaxNLocator(3))
-        axis.set_box_aspect(high - low, zoom=0.95)
+            getattr(axis, f"{name}axis").set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axis.set_box_aspect(high - low, zoom=0.88)
         axis.view_init(20, -68)
         axis.grid(False)
         return [arrows, dots]
