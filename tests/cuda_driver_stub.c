@@ -17,8 +17,8 @@ int cuModuleGetFunction(void** function, void* module, const char* name) {
 int cuLaunchKernel(void* function, unsigned gx, unsigned gy, unsigned gz, unsigned bx, unsigned by, unsigned bz,
                    unsigned shared, void* stream, void** parameters, void** extra) {
   const long* fields = parameters[0];
-  printf("launch %ld grid %u %u %u block %u %u %u shared %u stream %ld members %ld dt %g extra %ld\n", (long)function, gx,
-         gy, gz, bx, by, bz, shared, (long)stream, fields[10], ((const double*)fields)[15], (long)extra);
+  printf("launch %ld grid %u %u %u block %u %u %u shared %u stream %ld members %ld last %ld extra %ld\n", (long)function, gx,
+         gy, gz, bx, by, bz, shared, (long)stream, fields[15], fields[20], (long)extra);
   return 0;
 }
 int cuGetProcAddress_v2(const char* name, void** address, int version, unsigned long long flags, int* status) {

@@ -134,7 +134,7 @@ def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial():
 
 @pytest.mark.parametrize(
     "damage",
-    [("fused(stage.ahead, k,", "fused(stage.weight, k,"), ("      __syncthreads();", "if (active) __syncthreads();")],
+    [("a.numbers[pass * NUMBERS + j]", "a.numbers[j]"), ("      __syncthreads();", "if (active) __syncthreads();")],
 )
 def test_a_kernel_that_fails_its_trial_is_not_used(monkeypatch, damage):
     choose._proven.clear()
@@ -185,7 +185,7 @@ torch.cuda.current_stream = lambda device: types.SimpleNamespace(cuda_stream=99)
 gpu = Gpu(torch.device("cuda", 2))
 function = gpu.function('extern "C" __global__ void resident() {}', "resident")
 with gpu.current():
-    gpu.launch(function, (5, 64, 1024), Arguments(members=3, dt=0.25))
+    gpu.launch(function, (5, 64, 1024), Arguments(members=3, last=25))
 """
     done = subprocess.run(
         [sys.executable, "-c", script],
@@ -193,7 +193,7 @@ with gpu.current():
         capture_output=True,
         text=True,
     )
-    launch = "launch 8 grid 5 1 1 block 64 1 1 shared 1024 stream 99 members 3 dt 0.25 extra 0"
+    launch = "launch 8 grid 5 1 1 block 64 1 1 shared 1024 stream 99 members 3 last 25 extra 0"
     expected = ["init 0", "push 142", "load ELF", "function 7 resident", "pop", "push 142", launch, "pop"]
     assert list(dict.fromkeys(done.stdout.splitlines()[:-3])) + done.stdout.splitlines()[-3:] == expected, done.stderr
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import contestants
 import matplotlib.pyplot as plt
 import pytest
-from test_input import exchange_file
+from test_tb2j import exchange_file
 
 import torchepld as ep
 from torchepld.cli import _parser

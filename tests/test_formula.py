@@ -8,7 +8,13 @@ from hypothesis import strategies as st
 
 import torchepld as ep
 from torchepld.algebra.formula import Formula
-from torchepld.terms.site import operator_list
+from torchepld.terms.lowering import lower
+from torchepld.terms.operators import read_operators
+
+
+def operator_list(site, text, key, ends=1):
+    system = lower(ep.Model(ep.Lattice("chain", 1), site))
+    return [each.matrix([site._algebra] * ends) for each in read_operators(system, text, key, [site] * ends, None)]
 
 
 def value(text, **variables):

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import torchepld as ep
-from torchepld.crystal.lattice import find_links
+from torchepld.energy.colouring import colour
 from torchepld.measure.recorders import Blocks, spread_steps
 from torchepld.measure.thermodynamics import Averages, estimate
-from torchepld.sampling.metropolis import colours
+from torchepld.terms.lowering import lower
 
 EXACT = ("energy", "total_energy", "specific_heat", "dE_dT")
 
@@ -71,8 +71,10 @@ def test_a_thermal_start_is_in_equilibrium_on_a_long_cold_chain(device):
 @given(st.sampled_from(["chain", "triangular", "kagome", "fcc"]), st.integers(1, 6), st.integers(1, 2), st.booleans())
 def test_no_bond_joins_two_sites_of_one_colour(kind, size, shell, periodic):
     lattice = ep.Lattice(kind, size, periodic=periodic)
-    colour, (first, second) = colours(lattice, find_links(lattice, "bond", shell, None, None)), lattice.bonds(shell).T
-    assert ((colour[first] != colour[second]) | (first == second)).all()
+    system = lower(ep.Model(lattice, ep.Site(0.5), [ep.Bond("dot(S_i, S_j)", shell=shell)]))
+    found = colour(system, system.energy, []).groups[0].colours.initial(system.sweep.select())[0].numpy()
+    first, second = lattice.bonds(shell).T
+    assert ((found[first] != found[second]) | (first == second)).all()
 
 
 def test_the_extrapolation_to_no_coupling_recovers_the_bare_ring():

@@ -11,7 +11,7 @@ from helpers import HEISENBERG, RING_FILE, command, ring
 import torchepld as ep
 from torchepld.energy import bath
 from torchepld.energy.coefficient import Coefficient
-from torchepld.energy.phonons import ModeSet
+from torchepld.energy.phonons import Oscillators
 from torchepld.validation import comparisons, fokker_planck
 
 RUN, QUICK = ep.Run(dt=0.02, thermalize=4000, steps=12_000, sample_every=50, seed=1), ep.Initial(sweeps=200)
@@ -46,8 +46,8 @@ def test_a_damping_without_its_z_squared_fails(monkeypatch, noise_keeps_it):
         lambda modes: Coefficient.derive(lambda x: (x / (1 + x**2) ** power).sqrt(), modes.damping_ratio)
     )
     for name, wrong in (("mobility", mobility), ("noise_gain", gain)):
-        wrong.__set_name__(ModeSet, name)
-        monkeypatch.setattr(ModeSet, name, wrong)
+        wrong.__set_name__(Oscillators, name)
+        monkeypatch.setattr(Oscillators, name, wrong)
     if noise_keeps_it:
         assert {"phonon variance", "energy histogram", "mean energy"} <= failures(ring(T=0.3, gamma=0.25))
     assert not comparisons.make_report(fokker_planck.displaced_phonon(0.5)).passed

@@ -13,23 +13,24 @@ _API = {
     # What to simulate
     "crystal.lattice": ["Lattice"],
     "terms.site": ["Site"],
-    "terms.model": [
-        "Model",
-        "Bond",
-        "Onsite",
-        "Phonon",
-        "PhononBands",
-        "GlobalPhonons",
-        "Gilbert",
-        "ExtraEnergy",
-        "Bath",
-    ],
+    "terms.model": ["Model", "Bath"],
+    "terms.onsite": ["Onsite"],
+    "terms.bond": ["Bond"],
+    "terms.cluster": ["Cluster"],
+    "terms.phonon": ["Phonon"],
+    "terms.phonon_arrays": ["PhononBands", "GlobalPhonons"],
+    "terms.gilbert": ["Gilbert"],
+    "terms.disorder": ["Disorder", "Vacancies"],
+    "terms.extra_energy": ["ExtraEnergy"],
+    "formats.imports": ["Import"],
     # How to run it
-    "protocol": ["Run", "Initial", "Record", "Spectrum", "Modes"],
+    "protocol": ["Run", "Initial", "Record", "Spectrum", "Modes", "Powder"],
     "simulation.simulation": ["Simulation"],
     # What comes out
     "simulation.results": ["Results", "load"],
     "simulation.linear": ["linear_modes"],
+    "simulation.ground": ["ground_state", "GroundState"],
+    "simulation.excitations": ["Excitations"],
     "figures.folder": ["draw", "plot"],
     # What to compare it with
     "simulation.montecarlo": ["monte_carlo"],
@@ -49,12 +50,23 @@ if TYPE_CHECKING:
     from .crystal.lattice import Lattice
     from .errors import EpldWarning, InputError, RunError, Stopped
     from .figures.folder import draw, plot
-    from .protocol import Initial, Modes, Record, Run, Spectrum
+    from .formats.imports import Import
+    from .protocol import Initial, Modes, Powder, Record, Run, Spectrum
+    from .simulation.excitations import Excitations
+    from .simulation.ground import GroundState, ground_state
     from .simulation.linear import linear_modes
     from .simulation.montecarlo import monte_carlo
     from .simulation.results import Results, load
     from .simulation.simulation import Simulation
-    from .terms.model import Bath, Bond, ExtraEnergy, Gilbert, GlobalPhonons, Model, Onsite, Phonon, PhononBands
+    from .terms.bond import Bond
+    from .terms.cluster import Cluster
+    from .terms.disorder import Disorder, Vacancies
+    from .terms.extra_energy import ExtraEnergy
+    from .terms.gilbert import Gilbert
+    from .terms.model import Bath, Model
+    from .terms.onsite import Onsite
+    from .terms.phonon import Phonon
+    from .terms.phonon_arrays import GlobalPhonons, PhononBands
     from .terms.site import Site
     from .validation.boltzmann import validate
     from .validation.fokker_planck import validate_fokker_planck

@@ -29,6 +29,14 @@ class Stream(IntEnum):
     GIBBS = 8
     MINIMISER = 9
     TEMPERING = 10
+    SPLIT = 11  # and 12, for the second half of a step
+    MODE_MOVES = 13
+    AUXILIARY_FIELD = 14
+    DISORDER = 15
+    VACANCIES = 16
+
+
+RUN_STREAMS = 32  # a Metropolis run adds this to its streams, which its thermal start has used
 
 
 def philox(counter: list[Tensor], key: list[Tensor]) -> list[Tensor]:

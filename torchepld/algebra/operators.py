@@ -73,16 +73,6 @@ def orthogonal_basis(preferred: Iterable[np.ndarray], levels: int) -> np.ndarray
     return basis.reshape(-1, levels, levels)
 
 
-def expand_pair(operator: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The real (N^2, N^2) matrix I with operator = sum I[x, y] basis[x] (x) basis[y]."""
-    n = basis.shape[-1]
-    flat = basis.reshape(n * n, n * n)
-    norms = np.linalg.norm(flat, axis=1)
-    dual = flat.conj() / norms[:, None]
-    by_site = operator.reshape(n, n, n, n).transpose(0, 2, 1, 3).reshape(n * n, n * n)
-    return chop((dual @ by_site @ dual.T).real) / np.outer(norms, norms)
-
-
 def real_matrix(matrix: np.ndarray) -> np.ndarray:
     """(2N, 2N): `matrix` as it acts on y = (Re c, Im c)."""
     return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

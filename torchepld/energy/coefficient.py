@@ -1,6 +1,8 @@
 """Numbers in the Hamiltonian that may differ between times, members, and sites or bonds."""
 
-from collections.abc import Callable, Mapping
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,38 +10,63 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra import inputs
-from ..algebra.formula import Formula
-from ..errors import InputError
-from .sweep import Members, Sweep
+from ..algebra.interval import Bound
+from .sweep import Members
 
 START = np.zeros(1)
+PROBES = 48
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """`table(times, members)` is a CPU tensor (times, members, items), with size 1 along what it does not depend on."""
+    """`table(times, members)` is a CPU tensor (times, members, items), which may have size 1 along any of these.
+
+    What it depends on is declared, never judged from its values: a table may widen at any time.
+    """
 
     table: Callable[[np.ndarray, Members], Tensor]
     timed: bool = False
     text: str = ""
+    per_member: bool = True
+    per_place: bool = True
+    bounded_by: Callable[[Members, float], Bound] | None = None  # from t = 0 to the given time
 
     @classmethod
     def constant(cls, value: Any) -> "Coefficient":
         """The same for all times and members: a number or (items,) values."""
         table = torch.as_tensor(value, dtype=torch.float64).reshape(1, 1, -1)
-        return cls(lambda times, members: table)
+        return cls(lambda times, members: table, per_member=False, per_place=table.numel() > 1)
 
     @classmethod
-    def derive(cls, function: Callable[..., Tensor], *parents: "Coefficient") -> "Coefficient":
+    def derive(cls, function: Callable[..., Tensor], *parents: "Coefficient", **more: Any) -> "Coefficient":
         def table(times: np.ndarray, members: Members) -> Tensor:
             return function(*(parent.table(times, members) for parent in parents))
 
-        return cls(table, any(parent.timed for parent in parents), parents[0].text)
+        depends = {name: any(getattr(p, name) for p in parents) for name in ("timed", "per_member", "per_place")}
+        return cls(table, text=parents[0].text, **depends, **more)
+
+    @classmethod
+    def product(cls, *factors: "Coefficient | None") -> "Coefficient":
+        """Of those that are not None."""
+        first, *others = given = [factor for factor in factors if factor is not None]
+        if not others:
+            return first
+
+        def bounded_by(members: Members, until: float) -> Bound:
+            bounds = [factor.bound(members, until) for factor in given]
+            return Bound(math.prod(each.largest for each in bounds), sum(each.frequency for each in bounds))
+
+        return cls.derive(lambda *tables: functools.reduce(torch.mul, tables), *given, bounded_by=bounded_by)
 
     def take(self, index: np.ndarray) -> "Coefficient":
-        """The values of the items at `index`; a value common to all items stays as it is."""
-        return Coefficient.derive(lambda table: table if table.shape[-1] == 1 else table[..., index], self)
+        """The values of the items at `index`."""
+        if not self.per_place:
+            return self
+        return Coefficient.derive(lambda table: take_items(table, index), self, bounded_by=self.bounded_by)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.timed or self.per_member or self.per_place)
 
     def initial(self, members: Members) -> Tensor:
         """(members | 1, items | 1) at t = 0."""
@@ -51,89 +78,18 @@ class Coefficient:
         values = self.initial(members)
         return not values.requires_grad and not values.any()
 
-
-def read_value(
-    value: Any,
-    key: str,
-    sweep: Sweep,
-    items: int,
-    *,
-    signed: bool = True,
-    complex_allowed: bool = False,
-    variables: Mapping[str, np.ndarray] | None = None,
-    ignore: Coefficient | None = None,
-) -> Coefficient:
-    """The coefficient for what a user gave at `key`.
-
-    `variables` are further (items,) arrays that a formula may use. Where `ignore` is 0 the value is taken as 0.
-    """
-    text = "a function of t" if callable(value) else "an array"
-    if isinstance(value, str):
-        formula = Formula(value, key)
-        known = {**(variables or {}), **sweep.variables}
-        sweep.used |= formula.names
-        timed, text = "t" in formula.names and "t" not in known, formula.text
-
-        def raw(times: np.ndarray) -> Tensor:
-            return formula.evaluate({"t": times.reshape(-1, 1, 1), **known})
-
-    elif callable(value):
-        timed = True
-
-        def raw(times: np.ndarray) -> Tensor:
-            return torch.stack(torch.broadcast_tensors(*(_array(value(float(t)), key, sweep, items) for t in times)))
-
-    else:
-        timed, fixed = False, _array(value, key, sweep, items)
-        text = f"{fixed.item():g}" if fixed.numel() == 1 else text
-
-        def raw(times: np.ndarray) -> Tensor:
-            return fixed
-
-    def table(times: np.ndarray, members: Members) -> Tensor:
-        found = raw(times)
-        found = found.reshape((1,) * (3 - found.ndim) + found.shape)
-        if found.shape[1] > 1:
-            found = found[:, members.index if found.shape[1] == sweep.members else members.points]
-        if ignore is not None:
-            found = torch.where(ignore.table(times, members) != 0, found, 0)
-        if found.is_complex() and not complex_allowed:
-            refuse(found.imag != 0, times, "is complex", "Give a real value.")
-            found = found.real
-        refuse(~found.isfinite(), times, "is not finite", "Check for NaN, an overflow or a division by zero.")
-        if not signed:
-            refuse(found < 0, times, "is negative", "Give a value of 0 or more.")
-        return found
-
-    def refuse(bad: Tensor, times: np.ndarray, fault: str, remedy: str) -> None:
-        if bad.any():
-            when = f" at t = {times[int(bad.nonzero()[0, 0])]:g}" if timed else ""
-            raise InputError(key, f"{text} {fault}{when}. {remedy}")
-
-    table(START, sweep.one_per_point() if isinstance(value, str) or ignore else sweep.select([0]))
-    return Coefficient(table, timed, text)
+    def bound(self, members: Members, until: float) -> Bound:
+        """How large it gets, and how fast it changes. For a Python function this is only what has been seen of it."""
+        if self.timed and self.bounded_by:
+            return self.bounded_by(members, until)
+        times = probe_times(until) if self.timed else START
+        return Bound(max(float(self.table(np.array([t]), members).detach().abs().max()) for t in times), 0.0)
 
 
-def as_tensor(value: Any, key: str) -> Tensor:
-    """A CPU tensor in float64 or complex128."""
-    try:
-        found = value if isinstance(value, Tensor) else torch.tensor(np.array(value))
-    except (TypeError, ValueError, RuntimeError):
-        found = torch.tensor(np.array(inputs.number(value, key)))
-    if found.dtype == torch.bool and not found.ndim:
-        raise InputError(key, f"expected a number, not {value!r}.")
-    return found.to("cpu", torch.complex128 if found.is_complex() else torch.float64)
+def take_items(table: Tensor, index: Any) -> Tensor:
+    return table if table.shape[-1] == 1 else table[..., index]
 
 
-def _array(value: Any, key: str, sweep: Sweep, items: int) -> Tensor:
-    """(rows | 1, items | 1)."""
-    found = as_tensor(value, key)
-    shape = (1,) * (2 - found.ndim) + tuple(found.shape)
-    if len(shape) != 2 or shape[0] not in (1, sweep.points, sweep.members) or shape[1] not in (1, items):
-        raise InputError(
-            key,
-            f"the shape {tuple(found.shape)} does not fit. Give ({items},) for one value per site or bond, "
-            f"or ({sweep.members}, {items}) or ({sweep.members}, 1) for values per member.",
-        )
-    sweep.members_differ |= shape[0] > sweep.points
-    return found.reshape(shape)
+def probe_times(until: float) -> np.ndarray:
+    """Times spread over a run, densest at its start and incommensurate with any round period."""
+    return until * np.append(np.linspace(0, 1, PROBES, endpoint=False) ** np.e, 1)

@@ -1,45 +1,42 @@
-"""Sets of phonon modes. Every kind has the energy w |a|^2 + (a* V + c.c.) and differs only in its source V(O).
+"""Sets of boson modes: how they move, given the gradient of the energy.
 
-A set fills some `slots` of the M modes that each site holds. Its coefficients are over *mode space*, which has one
-entry per site: the site itself for local modes, and (wave vector, sublattice) for plane waves.
+A set fills some `slots` of the M that each site has. Its methods serve all engines: they work on arrays of shape
+(2, slots) for the real and imaginary parts, whose elements are tensors or expressions of generated code.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.ordered import Bilinear
-from ..crystal.lattice import Lattice, Link, cell_coordinates, first_zone, shifted_cells
-from ..errors import InputError
+from ..crystal.lattice import Lattice, Link
 from .coefficient import Coefficient
+from .polynomial import IMAG, REAL, Component
 from .sweep import Members
+from .values import Values
 
-Form = dict[tuple[int, int], float]  # a two-site operator: sum of value * O^x_i O^y_j
-Values = Mapping[Coefficient, Tensor]
-Complex = tuple[Tensor, Tensor]  # real and imaginary part, each (slots, ..., sites)
-Source = Callable[[Tensor, Tensor, Values], tuple[Tensor, Tensor | None]]  # (moments, partners' moments, values) to V
-
-
-class Bloch(NamedTuple):
-    """The n modes of a set that a Bloch wave of the magnetic cell couples to."""
-
-    frequency: np.ndarray  # (n,)
-    damping: np.ndarray  # (n,)
-    coupling: np.ndarray  # (n, operators, sites): dV/dO
-    shape: np.ndarray  # (n, slots, sites): the real-space amplitude of each mode
+Array = Any
+Largest = Callable[[Coefficient], float]  # a bound on its size
+Flow = Callable[[Array, Array, Array], Array]  # from the start, the middle and the mean gradient, to the end
 
 
-def pair_operators(forms: list[Form], operators: int, device: torch.device, dtype: torch.dtype) -> Bilinear:
-    dense = np.zeros((len(forms), operators, operators))
-    for matrix, form in zip(dense, forms):
-        for place, value in form.items():
-            matrix[place] = value
-    return Bilinear(dense, device, dtype)
+class Arithmetic(Protocol):
+    """The part of `schemes.base.Site` that modes need."""
+
+    dt: float
+
+    def value(self, coefficient: Coefficient) -> Any:
+        """A coefficient at this site, member and time."""
+
+    def once(self, make: Callable[..., Any], *arguments: Any) -> Any: ...
+
+    def stack(self, parts: list[Array]) -> Array: ...
+
+    def where_less(self, left: Array, right: Array, then: Array, otherwise: Array) -> Array: ...
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,207 +44,189 @@ class ModeSet:
     key: str
     lattice: Lattice
     slots: range
-    operators: list[int]  # rows of the model's operator table
     sublattices: list[int]
+    live: Coefficient  # 1 where a mode exists and has a frequency; the others stay at 0
+
+    is_local = True  # otherwise the set is also among the system's long-range terms, which move it
+
+    def has(self, sublattice: int, slot: int) -> bool:
+        return sublattice in self.sublattices
+
+    def highest_frequency(self, members: Members) -> Tensor:
+        """(members | 1,) at t = 0."""
+        raise NotImplementedError
+
+    def is_damped(self, members: Members) -> np.ndarray:
+        """(members | 1,): whether a bath acts on it, at t = 0 or later."""
+        raise NotImplementedError
+
+    def typical_size(self, values: Values, energy: Tensor) -> Tensor:
+        """(2 | 1, slots | 1, members, sites | 1): the coordinates that cost about `energy` (members, 1); 0 if dead."""
+        raise NotImplementedError
+
+    def amplitude(self, largest: Largest, temperature: float, force: float) -> float:
+        """How far the real part gets, under a steady force and by thermal motion."""
+        raise NotImplementedError
+
+    def stiffened_frequency(self, largest: Largest, stiffness: float) -> float:
+        """A bound on the frequency, if other terms add at most `stiffness` to the curvature by the real part."""
+        raise NotImplementedError
+
+    @property
+    def noise_gain(self) -> Coefficient:
+        """What turns the bath's xi into the noise that `rate` takes."""
+        raise NotImplementedError
+
+    def rate(self, site: Arithmetic, gradient: Array, noise: Array | None) -> Array:
+        """The coordinates' time derivative."""
+        raise NotImplementedError
+
+    def flow(
+        self, site: Arithmetic, slots: tuple[int, ...], share: Array, noise: Array | None, white: Coefficient | None
+    ) -> Flow:
+        """The motion of some slots through half a step or a whole one (`share`), while all else stands still.
+
+        If the temperature `white` is given, `noise` holds standard normals. Otherwise it is the step's held noise.
+        """
+        raise NotImplementedError
+
+    def thermal_widths(self, site: Arithmetic, slots: tuple[int, ...], temperature: Coefficient) -> tuple[Array, Array]:
+        """The standard deviations of the two parts of a free mode."""
+        raise NotImplementedError
+
+    def positions(self) -> np.ndarray:
+        """(slots, sublattices, d): where each mode sits in its cell."""
+        return np.tile(self.lattice.basis, (len(self.slots), 1, 1))
+
+
+def components(slots: Any) -> list[Component]:
+    return [Component(kind, slot) for kind in (REAL, IMAG) for slot in slots]
+
+
+def times(site: Arithmetic, pair: Array, real: Any, imag: Any) -> Array:
+    """The complex product of (2, ...) real and imaginary parts with a number."""
+    return site.stack([real * pair[0] - imag * pair[1], real * pair[1] + imag * pair[0]])
+
+
+def safe_root(square: Tensor) -> Tensor:
+    """With a finite gradient at 0."""
+    return torch.where(square > 0, square, 1).sqrt() * (square > 0)
+
+
+@dataclass(eq=False, kw_only=True)
+class Oscillators(ModeSet):
+    """Modes of energy w |a|^2 that obey the paper's  i z da/dt = dH/da* + Gamma,  with z = 1 + i gamma / w."""
+
     frequency: Coefficient
     damping: Coefficient
-    live: Coefficient  # 1 where a mode exists and has a frequency; the others stay at 0
+
+    def highest_frequency(self, members: Members) -> Tensor:
+        return self.frequency.initial(members).amax(1)
+
+    def whitened(self, coordinates: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+        """(2, slots, ..., sites) scaled to be normal with the variance T in equilibrium; and which are live."""
+        holds = np.isin(np.arange(self.lattice.sites) % len(self.lattice.basis), self.sublattices)
+        live = values[self.live] * torch.tensor(holds, device=coordinates.device)
+        return coordinates * (2 * values[self.frequency]).sqrt(), live
+
+    def is_damped(self, members: Members) -> np.ndarray:
+        return self.damping_ratio.initial(members).ne(0).any(1).numpy() | self.damping_ratio.timed
+
+    def typical_size(self, values: Values, energy: Tensor) -> Tensor:
+        inverse = values[self.inverse_frequency]
+        return (energy * (inverse if self.is_local else inverse.mean(-1, keepdim=True)) / 2).sqrt()
+
+    def amplitude(self, largest: Largest, temperature: float, force: float) -> float:
+        inverse = largest(self.inverse_frequency)
+        return force * inverse / 2 + (temperature * inverse / 2) ** 0.5
+
+    def stiffened_frequency(self, largest: Largest, stiffness: float) -> float:
+        return (largest(self.frequency) * (largest(self.frequency) + stiffness / 2)) ** 0.5
 
     @cached_property
     def inverse_frequency(self) -> Coefficient:
-        """1 / w."""
         return Coefficient.derive(lambda w, live: live / torch.where(live > 0, w, 1), self.frequency, self.live)
 
     @cached_property
     def damping_ratio(self) -> Coefficient:
         """gamma / w, the imaginary part of z."""
-        return Coefficient.derive(torch.mul, self.damping, self.inverse_frequency)
+        return Coefficient.product(self.damping, self.inverse_frequency)
 
     @cached_property
     def mobility(self) -> tuple[Coefficient, Coefficient]:
         """The real and imaginary parts of -i / z."""
-        imag = Coefficient.derive(
-            lambda damping_ratio, live: -live / (1 + damping_ratio * damping_ratio), self.damping_ratio, self.live
-        )
-        return Coefficient.derive(torch.mul, self.damping_ratio, imag), imag
+        imag = Coefficient.derive(lambda ratio, live: -live / (1 + ratio * ratio), self.damping_ratio, self.live)
+        return Coefficient.product(self.damping_ratio, imag), imag
 
     @cached_property
-    def noise_gain(self) -> Coefficient:
-        """sqrt(gamma / w), with a finite gradient at 0."""
-        return Coefficient.derive(
-            lambda damping_ratio: torch.where(damping_ratio > 0, damping_ratio, 1).sqrt() * (damping_ratio > 0),
-            self.damping_ratio,
-        )
+    def noise_gain(self) -> Coefficient:  # type: ignore[override]
+        """sqrt(gamma / w)."""
+        return Coefficient.derive(safe_root, self.damping_ratio)
 
-    def coefficients(self) -> list[Coefficient]:
-        """Those that the energy needs."""
-        return [self.frequency, self.inverse_frequency, self.live]
+    def rate(self, site: Arithmetic, gradient: Array, noise: Array | None) -> Array:
+        """da/dt, from the gradient by Re a and Im a, and Gamma."""
+        force = gradient * 0.5 if noise is None else gradient * 0.5 + noise
+        return times(site, force, *map(site.value, self.mobility))
 
-    def to_modes(self, real: Tensor, imag: Tensor) -> Complex:
-        return real, imag
+    def flow(
+        self, site: Arithmetic, slots: tuple[int, ...], share: Array, noise: Array | None, white: Coefficient | None
+    ) -> Flow:
+        half, whole = (site.once(free_step, self, white or self.live, part * site.dt) for part in (0.5, 1.0))
+        real, imag, deviation = (site.where_less(share, 0.75, *map(site.value, pair)) for pair in zip(half, whole))
+        inverse = site.value(self.inverse_frequency)
 
-    def to_sites(self, real: Tensor, imag: Tensor) -> Complex:
-        return real, imag
+        def moved(start: Array, middle: Array, gradient: Array) -> Array:
+            force = gradient * 0.5 if noise is None or white else gradient * 0.5 + noise
+            end = start + times(site, start - middle + inverse * force, real, imag)  # that is a + V / w
+            return end + deviation * noise if noise is not None and white else end
 
-    def source(self, operators: int, partner: np.ndarray | None, device: torch.device, dtype: torch.dtype) -> Source:
-        raise NotImplementedError
+        return moved
 
-    def strength(self, times: np.ndarray, members: Members) -> Tensor:
-        """(times | 1, members | 1, sites | 1): a bound on |g| in mode space."""
-        raise NotImplementedError
+    def thermal_widths(self, site: Arithmetic, slots: tuple[int, ...], temperature: Coefficient) -> tuple[Array, Array]:
+        width = site.value(site.once(Coefficient.derive, thermal_deviation, temperature, self.inverse_frequency))
+        return width, width
 
-    def bloch(self, q: np.ndarray, member: Members) -> Bloch:
-        raise NotImplementedError
+
+@cache
+def _ufunc(name: str) -> Any:
+    """numpy gives an element the same bits wherever it stands in an array; torch is for gradients."""
+    return lambda x: getattr(torch, name)(x) if x.requires_grad else torch.from_numpy(getattr(np, name)(x.numpy()))
+
+
+def free_step(modes: Oscillators, temperature: Coefficient, duration: float) -> tuple[Coefficient, ...]:
+    """A free mode's exact step is b -> r b + deviation (X + iY), with r = exp(-i w duration / z).
+
+    These are the real and imaginary parts of r - 1, and the deviation.
+    """
+    expm1, sin, cos = map(_ufunc, ("expm1", "sin", "cos"))
+    decay, angle = (Coefficient.derive(lambda w, m: w * m * duration, modes.frequency, m) for m in modes.mobility)
+    return (
+        Coefficient.derive(lambda x, y: expm1(x) * cos(y) - 2 * sin(y / 2) * sin(y / 2), decay, angle),
+        Coefficient.derive(lambda x, y: (1 + expm1(x)) * sin(y), decay, angle),
+        Coefficient.derive(
+            lambda x, heat, inverse: safe_root(-expm1(2 * x) * heat * inverse / 2),
+            decay,
+            temperature,
+            modes.inverse_frequency,
+        ),
+    )
+
+
+def thermal_deviation(temperature: Tensor, inverse_frequency: Tensor) -> Tensor:
+    """Of Re a and of Im a in equilibrium."""
+    return safe_root(temperature * inverse_frequency / 2)
 
 
 @dataclass(eq=False, kw_only=True)
-class FormulaModes(ModeSet):
-    """Modes with one coupling for all their operators, and a drive in real space."""
+class LocalModes(Oscillators):
+    """Einstein modes on sites, or on the bonds `links` (at most one per sublattice), held by their first site."""
 
     coupling: Coefficient
     drive: Coefficient | None
-
-    def coefficients(self) -> list[Coefficient]:
-        return [*super().coefficients(), self.coupling, *([self.drive] if self.drive else [])]
-
-    def strength(self, times: np.ndarray, members: Members) -> Tensor:
-        return self.coupling.table(times, members).abs()
-
-
-@dataclass(eq=False, kw_only=True)
-class LocalModes(FormulaModes):
-    """Einstein modes on sites, or on the bonds `links` (at most one per sublattice), held by their first site."""
-
-    forms: list[Form]
     links: list[Link]
 
-    def partner(self) -> np.ndarray:
-        """(sites,): the other end of the bond that each site holds, or the site itself."""
-        width = len(self.lattice.basis)
-        partner = np.arange(self.lattice.sites).reshape(-1, width)
+    def positions(self) -> np.ndarray:
+        found, basis = super().positions(), self.lattice.basis
         for link in self.links:
-            far = shifted_cells(self.lattice, link.offset)
-            partner[far >= 0, link.source] = far[far >= 0] * width + link.target
-        return partner.ravel()
-
-    def source(self, operators: int, partner: np.ndarray | None, device: torch.device, dtype: torch.dtype) -> Source:
-        index = torch.tensor(self.operators if partner is None else partner, device=device)
-        pair = pair_operators(self.forms, operators, device, dtype)
-
-        def source(moments: Tensor, far: Tensor, values: Values) -> tuple[Tensor, None]:
-            coupled = pair(moments, far.index_select(-1, index)) if self.links else moments.index_select(0, index)
-            force = values[self.coupling] * coupled
-            return (force + values[self.drive] if self.drive else force), None
-
-        return source
-
-
-class PlaneWaves(ModeSet):
-    """Modes a_k = sum_R exp(-i k.R) a_R / sqrt(cells), on each sublattice."""
-
-    def transform(self, values: Tensor, inverse: bool = False) -> Tensor:
-        grid = values.unflatten(-1, (*self.lattice.size, -1))
-        dims = tuple(range(-1 - self.lattice.dimensions, -1))
-        return (torch.fft.ifftn if inverse else torch.fft.fftn)(grid, dim=dims, norm="ortho").flatten(dims[0])
-
-    def to_modes(self, real: Tensor, imag: Tensor) -> Complex:
-        modes = self.transform(torch.complex(real, imag))
-        return modes.real, modes.imag
-
-    def to_sites(self, real: Tensor, imag: Tensor) -> Complex:
-        sites = self.transform(torch.complex(real, imag), inverse=True)
-        return sites.real, sites.imag
-
-    def waves(self, q: np.ndarray) -> np.ndarray:
-        """(sites, sites): each mode at the wave vectors q + (allowed k), in real space."""
-        cells = cell_coordinates(self.lattice)
-        phases = np.exp(2j * np.pi * (q + cells / self.lattice.size) @ cells.T)
-        return np.kron(phases, np.eye(len(self.lattice.basis))) / np.sqrt(len(cells))
-
-
-@dataclass(eq=False, kw_only=True)
-class DispersiveModes(FormulaModes, PlaneWaves):
-    """Plane waves from formulas. `dispersion(k)` gives (g, w, gamma, live) at any (cells, components) wave vectors."""
-
-    dispersion: Callable[[np.ndarray], tuple[Coefficient, Coefficient, Coefficient, Coefficient]]
-
-    def source(self, operators: int, partner: np.ndarray | None, device: torch.device, dtype: torch.dtype) -> Source:
-        index = torch.tensor(self.operators, device=device)
-
-        def source(moments: Tensor, far: Tensor, values: Values) -> Complex:
-            force = values[self.coupling] * self.transform(moments.index_select(0, index))
-            if self.drive:
-                force = force + values[self.live] * self.transform(values[self.drive].expand_as(moments[0]))
-            return force.real, force.imag
-
-        return source
-
-    def bloch(self, q: np.ndarray, member: Members) -> Bloch:
-        k = first_zone(self.lattice, q + cell_coordinates(self.lattice) / self.lattice.size)
-        g, w, gamma, live = (_mode_values(part, member, self.lattice) for part in self.dispersion(k))
-        n, keep = len(self.slots), np.tile(live > 0, len(self.slots))
-        shape = np.kron(np.eye(n), self.waves(q)).reshape(-1, n, self.lattice.sites)
-        coupling = np.tile(g, n)[:, None, None] * shape.conj()
-        return Bloch(np.tile(w, n)[keep], np.tile(gamma, n)[keep], coupling[keep], shape[keep])
-
-
-@dataclass(eq=False, kw_only=True)
-class ArrayModes(ModeSet):
-    """One slot of modes whose complex `coupling` is an array, with the operators along its last axis."""
-
-    coupling: Tensor
-
-    def strength(self, times: np.ndarray, members: Members) -> Tensor:
-        norms = self.coupling.flatten(-2).abs().square().sum(-1).sqrt().flatten()
-        return torch.nn.functional.pad(norms, (0, self.lattice.sites - len(norms))).view(1, 1, -1)
-
-    def _bloch(self, q: np.ndarray, member: Members, coupling: np.ndarray, shape: np.ndarray) -> Bloch:
-        if np.abs(q * self.lattice.size - np.round(q * self.lattice.size)).max() > 1e-9:
-            raise InputError(self.key, f"its arrays say nothing about q = {q.tolist()}. Use q that the lattice allows.")
-        w, gamma, live = (
-            _mode_values(part, member, self.lattice) for part in (self.frequency, self.damping, self.live)
-        )
-        keep = np.flatnonzero(live)
-        return Bloch(w[keep], gamma[keep], coupling[keep], shape[keep, None])
-
-
-class BandModes(ArrayModes, PlaneWaves):
-    """Plane waves with `coupling` (cells, branches of this slot, sublattices, operators)."""
-
-    def source(self, operators: int, partner: np.ndarray | None, device: torch.device, dtype: torch.dtype) -> Source:
-        index, coupling = torch.tensor(self.operators, device=device), self.coupling.to(device, dtype.to_complex())
-
-        def source(moments: Tensor, far: Tensor, values: Values) -> Complex:
-            waves = self.transform(moments.index_select(0, index)).unflatten(-1, (self.lattice.cells, -1))
-            force = torch.einsum("knsx,x...ks->...kn", coupling, waves).flatten(-2)[None]
-            return force.real, force.imag
-
-        return source
-
-    def bloch(self, q: np.ndarray, member: Members) -> Bloch:
-        shape, sites = self.waves(0 * q), self.lattice.sites
-        waves = shape.conj().reshape(self.lattice.cells, -1, sites)
-        coupling = np.einsum("knsx,ksi->knxi", self.coupling.detach().numpy(), waves)
-        return self._bloch(q, member, coupling.reshape(sites, -1, sites), shape)
-
-
-class GlobalModes(ArrayModes):
-    """Modes with a dense `coupling` (modes, sites, operators). Mode m is held by site m."""
-
-    def source(self, operators: int, partner: np.ndarray | None, device: torch.device, dtype: torch.dtype) -> Source:
-        index = torch.tensor(self.operators, device=device)
-        coupling = torch.view_as_real(self.coupling).to(device, dtype)
-
-        def source(moments: Tensor, far: Tensor, values: Values) -> Complex:
-            force = torch.einsum("mixp,x...i->p...m", coupling, moments.index_select(0, index))
-            force = torch.nn.functional.pad(force, (0, self.lattice.sites - len(coupling)))
-            return force[:1], force[1:]
-
-        return source
-
-    def bloch(self, q: np.ndarray, member: Members) -> Bloch:
-        return self._bloch(q, member, self.coupling.detach().mT.numpy(), np.eye(self.lattice.sites))
-
-
-def _mode_values(coefficient: Coefficient, member: Members, lattice: Lattice) -> np.ndarray:
-    return np.broadcast_to(coefficient.initial(member)[0].detach().numpy(), lattice.sites)
+            found[:, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
+        return found

@@ -1,64 +1,94 @@
-"""A model lowered to the paper's I, E, g, w and gamma: what the engines and the measurements read."""
+"""A model after lowering: what the schemes, the engines and the measurements read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..crystal.lattice import Lattice, Pairs
-from ..terms.site import Site
+from ..crystal.lattice import Lattice
 from .bath import Filter
 from .coefficient import Coefficient
-from .phonons import Form, LocalModes, ModeSet
+from .long_range import LongRange
+from .phonons import ModeSet
+from .polynomial import ENERGY_ROLES, IMAG, MOMENT, REAL, Component, Energy, Interaction, Offset, Polynomial, Variable
 from .sweep import Sweep
 
-
-@dataclass(eq=False)
-class BondTerm:
-    key: str
-    pairs: Pairs
-    form: Form
-    strength: Coefficient  # per bond
+AMPLITUDE_REAL, AMPLITUDE_IMAG, FILTER = "amplitude real", "amplitude imag", "filter"
+SiteOperator = dict[int, Polynomial]  # by sublattice, as seen from that site's cell; 0 on the others
 
 
 @dataclass(eq=False)
-class SiteTerm:
-    """An on-site energy (one operator) or a friction (several). `strength` is per site, and 0 off `sublattices`."""
+class Friction:
+    """K = `strength` (per site) on each of the `operators`. It is a mobility, not an energy."""
 
     key: str
-    operators: list[int]
-    sublattices: list[int]
+    operators: list[SiteOperator]
     strength: Coefficient
+
+
+class Summary(NamedTuple):
+    """A term as it was understood, and how many bonds or modes it has in the whole lattice."""
+
+    key: str
+    formula: str
+    count: int
+    counts: str = ""  # "bonds", "modes", or neither
 
 
 @dataclass(eq=False)
 class System:
-    """Terms refer to `operators` by row; row 0 is the identity.
+    """`lattice` holds the magnetic sites, and `sites` their public description, by sublattice.
 
-    The moment of an operator is c* O' c + Tr O / N, with O' its traceless part, so constants exert no force.
+    Moments refer to `operators` by row. Row 0 is the identity; the others are traceless, and padded with zeros to the
+    largest N. The electrons of a site obey  i berry_weight dc/dt = dH/dc*.
     """
 
     lattice: Lattice
-    site: Site
+    sites: list[Any]
     sweep: Sweep
     temperature: Coefficient
     noise: str
     operators: list[np.ndarray]
-    bonds: list[BondTerm] = field(default_factory=list)
-    onsite: list[SiteTerm] = field(default_factory=list)
+    g: np.ndarray  # (sublattices, 3, 3): the magnetic moment is -g S
+    interactions: list[Interaction] = field(default_factory=list)
     phonons: list[ModeSet] = field(default_factory=list)
-    friction: list[SiteTerm] = field(default_factory=list)
+    long_range: list[LongRange] = field(default_factory=list)
+    friction: list[Friction] = field(default_factory=list)
     extra: list[Callable[[Tensor, float], Tensor]] = field(default_factory=list)
     filters: list[Filter] = field(default_factory=list)  # of the phonons' noise; none if there is no noise
+    occupancy: Coefficient | None = None  # per site, 0 at a vacancy
     given: dict[str, Coefficient] = field(default_factory=dict)  # the user's values, by key
+    summaries: list[Summary] = field(default_factory=list)
+    coordinates: dict[str, Any] = field(default_factory=dict)  # the names that bosons have in operators
+    energy_unit: str = ""  # "meV" once a term or a constant has fixed it
+
+    @property
+    def site(self) -> Any:
+        return self.sites[0]
+
+    @property
+    def sublattices(self) -> range:
+        return range(len(self.sites))
+
+    @property
+    def origin(self) -> Offset:
+        return (0,) * self.lattice.dimensions
 
     @property
     def levels(self) -> int:
-        return self.site.dimension
+        """The largest N."""
+        return max(site.dimension for site in self.sites)
+
+    def berry_weight(self, sublattice: int) -> float:
+        """1, or 2s where a spinor stands for a dipole of length s."""
+        site = self.sites[sublattice]
+        return 1.0 if site.mode == "SU(N)" else 2 * site.spin
 
     @property
     def modes(self) -> int:
+        """M, the slots for bosons that each site has."""
         return sum(len(modes.slots) for modes in self.phonons)
 
     @property
@@ -71,26 +101,44 @@ class System:
         """`params`, and after them the noise filters' states, ordered by (filter, pole, real or imaginary, mode)."""
         return self.params + 2 * self.modes * sum(len(part.poles) for part in self.filters)
 
+    def layout(self) -> list[Component]:
+        """What each of the `width` numbers of a site is."""
+        sizes = {AMPLITUDE_REAL: self.levels, AMPLITUDE_IMAG: self.levels, REAL: self.modes, IMAG: self.modes}
+        sizes[FILTER] = self.width - self.params
+        return [Component(kind, n) for kind, size in sizes.items() for n in range(size)]
+
+    def has(self, sublattice: int, component: Component) -> bool:
+        """Whether the place is in use there. The others stay 0."""
+        kind, number = component
+        if kind in (AMPLITUDE_REAL, AMPLITUDE_IMAG):
+            return number < self.sites[sublattice].dimension
+        if kind in (REAL, IMAG, FILTER):
+            slot = number % self.modes
+            return any(slot in modes.slots and modes.has(sublattice, slot) for modes in self.phonons)
+        return True
+
+    @property
+    def energy(self) -> Energy:
+        """The local part of H."""
+        return tuple(each for each in self.interactions if each.role in ENERGY_ROLES)
+
     @property
     def warm(self) -> bool:
         return not self.temperature.vanishes(self.sweep.select())
 
     @property
     def is_local(self) -> bool:
-        return all(isinstance(modes, LocalModes) for modes in self.phonons)
+        return not self.long_range
 
     def timed_keys(self) -> list[str]:
         return [key for key, value in self.given.items() if value.timed]
 
-    def row(self, matrix: np.ndarray) -> int:
-        """The row of `matrix` in the operator table, which gains it if it is new."""
+    def moment(self, matrix: np.ndarray, sublattice: int, offset: Offset) -> Variable:
+        """The variable of a traceless `matrix`, which the operator table gains if it is new."""
+        matrix = np.pad(matrix, (0, self.levels - len(matrix)))
         misses = np.abs(np.array(self.operators) - matrix).max((1, 2))
-        if misses.min() <= 1e-14 * np.abs(matrix).max():
-            return int(misses.argmin())
-        self.operators.append(matrix)
-        return len(self.operators) - 1
-
-    def pair_matrix(self, form: Form) -> np.ndarray:
-        """(N^2, N^2)."""
-        products = (value * np.kron(self.operators[x], self.operators[y]) for (x, y), value in form.items())
-        return sum(products, np.zeros((self.levels**2, self.levels**2)))
+        row = int(misses.argmin())
+        if misses[row] > 1e-14 * np.abs(matrix).max():
+            row = len(self.operators)
+            self.operators.append(matrix)
+        return Variable(sublattice, offset, Component(MOMENT, row))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,10 +13,9 @@ from ..algebra.noise import Noise
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..protocol import Run
+from ..schemes import SCHEMES
+from ..schemes.base import Scheme
 
-# The midpoint rule's fixed-point iteration is cut at a fixed count, so that members do not wait on one another.
-# What is left changes the norm by about (dt |h| / 2)^12 a step.
-MIDPOINT_ITERATIONS = 10
 TABLE_ELEMENTS = 2**21  # noise and time-dependent coefficients are prepared this many numbers at a time
 
 
@@ -32,6 +32,11 @@ class Job:
     run: Run
     device: torch.device
     dtype: torch.dtype
+    own_scheme: Scheme | None = None  # in place of the run's integrator
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        return self.own_scheme or SCHEMES[self.run.integrator](self.system, self.run.dt)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -61,6 +66,10 @@ class Engine(ABC):
     @abstractmethod
     def read(self) -> Tensor:
         """A copy of the state, of `job.shape`."""
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Read the coefficients again, some of which annealing sets from outside."""
 
     @abstractmethod
     def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:

@@ -11,10 +11,12 @@ from torch import Tensor
 from ..algebra.operators import DIPOLES
 from ..algebra.ordered import norm_first, sum_first, sum_last
 from ..crystal.cell import in_space
-from ..energy.hamiltonian import Hamiltonian, Moments, add_up
+from ..energy.evaluation import SiteValues
+from ..energy.hamiltonian import Hamiltonian
+from ..energy.system import SiteOperator
 from ..errors import InputError
 from ..protocol import Record
-from ..terms.site import groups, operator_list
+from ..terms.operators import has_group, read_site_operators
 from .averages import COMPONENTS, POWERS
 from .topology import topological_charge, triangles
 from .wavevectors import StaticFactors, named_operators
@@ -33,12 +35,11 @@ class Frames:
         # (params, frames, members, sites)
         self.y = frames.permute(3, 0, 1, 2).to(torch.float64, memory_format=torch.contiguous_format)
         self.values = self.hamiltonian.tables(times)
-        self.amplitudes, self.phonons = self.hamiltonian.split(self.y)
 
     @cached_property
     def dipoles(self) -> Tensor:
         """(3, frames, members, sites)."""
-        return self.observables.groups["S"](self.amplitudes)
+        return self.observables.groups["S"](self.y, self.values)
 
 
 class Quantities(NamedTuple):
@@ -55,8 +56,8 @@ class Observables:
     def __init__(self, hamiltonian: Hamiltonian, record: Record) -> None:
         self.hamiltonian, self.place = hamiltonian, (hamiltonian.device, hamiltonian.dtype)
         self.system = system = hamiltonian.system
-        found = {name: matrices for name, matrices in groups(system.site).items() if name in "SQ" and matrices.any()}
-        self.groups = {name: Moments(matrices, *self.place) for name, matrices in found.items()}
+        found = {name: read_site_operators(system, name, "site") for name in "SQ" if has_group(system, name)}
+        self.groups = {name: SiteValues(system, operators, *self.place) for name, operators in found.items()}
         self.quantities: list[Quantities] = []
         self.profiles: list[Quantities] = []
         self.averaged: list[str] = []
@@ -101,11 +102,11 @@ class Observables:
         if self.system.modes:
             self.add(["phonon_re_norm", "phonon_im_norm"], _phonon_norms, averaged=False)
 
-    def _operators(self, value: Any, key: str) -> tuple[list[str], list[np.ndarray]]:
+    def _operators(self, value: Any, key: str) -> tuple[list[str], list[SiteOperator]]:
         """A group gives one name for each of its operators."""
         names, matrices = [], []
         for name, operator in named_operators(value or {}, key).items():
-            found = operator_list(self.system.site, operator, key, parameters=self.system.sweep.values)
+            found = read_site_operators(self.system, operator, key)
             names += [name] if len(found) == 1 else [f"{name}_{n}" for n in range(len(found))]
             matrices += list(found)
         return names, matrices
@@ -116,15 +117,15 @@ class Observables:
             return
         for name, matrix in zip(names, matrices):
             component = name in DIPOLES and name in self.detailed
-            if component and np.allclose(matrix, self.system.site.operators[name]):
+            if component and matrix == read_site_operators(self.system, name, name)[0]:
                 self.averaged.append(name)  # the series has it already
             elif name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err"):
                 raise _taken("record.operators", name)
             else:
                 self.averaged.append(name)
                 self.detailed.append(name)
-        moments = Moments(matrices, *self.place)
-        self.quantities.append(Quantities(names, lambda frames: _mean(moments(frames.amplitudes))))
+        moments = SiteValues(self.system, matrices, *self.place)
+        self.quantities.append(Quantities(names, lambda frames: _mean(moments(frames.y, frames.values))))
 
     def _add_structure_factors(self, record: Record) -> None:
         factors = StaticFactors(self.system, record.q, record.channels, *self.place)
@@ -143,23 +144,21 @@ class Observables:
     def _add_profiles(self, record: Record) -> None:
         names, matrices = self._operators(record.profiles, "record.profiles")
         if names:
-            moments = Moments(matrices, *self.place)
+            moments = SiteValues(self.system, matrices, *self.place)
             positions = in_space(self.system.lattice.positions())
-            self.add_profiles(names, lambda frames: moments(frames.amplitudes), positions)
+            self.add_profiles(names, lambda frames: moments(frames.y, frames.values), positions)
 
     def _temperature(self, frames: Frames) -> list[Tensor]:
         return [_mean(frames.values[self.system.temperature]).expand(frames.y.shape[1:3])]
 
     def _energies(self, frames: Frames) -> list[Tensor]:
         hamiltonian, sites = self.hamiltonian, self.system.lattice.sites
-        moments = hamiltonian.moments(frames.amplitudes)
-        energy = hamiltonian.electronic(moments, frames.values)
-        phonons = add_up(hamiltonian.phonon_energies(frames.phonons, moments, frames.values), moments)
+        energy, phonons = hamiltonian.energies(frames.y, frames.values)
         extra = sum(hamiltonian.extra_energies(frames.y[:, 0], float(frames.times[0])))
         return [energy / sites, (energy + phonons + extra) / sites]
 
     def _quadrupole_norm(self, frames: Frames) -> list[Tensor]:
-        return [_mean(norm_first(self.groups["Q"](frames.amplitudes)))]
+        return [_mean(norm_first(self.groups["Q"](frames.y, frames.values)))]
 
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:

@@ -13,7 +13,6 @@ from ..algebra.ordered import fft, sum_first, sum_last
 from ..crystal.grid import cell_coordinates, chemical_wave_vector, grid_wave_vector, is_skewed
 from ..crystal.lattice import Lattice
 from ..energy.hamiltonian import Moments
-from ..energy.phonons import LocalModes
 from ..energy.system import System
 from ..errors import InputError
 from ..terms.site import groups, operator_list, own_operators
@@ -155,12 +154,7 @@ def read_channels(system: System, value: Any, key: str) -> dict[str, Any]:
 
 def phonon_positions(system: System) -> np.ndarray:
     """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
-    basis = system.lattice.basis
-    positions = np.tile(basis, (system.modes, 1, 1))
-    for modes in system.phonons:
-        for link in modes.links if isinstance(modes, LocalModes) else []:
-            positions[modes.slots, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
-    return positions
+    return np.concatenate([modes.positions() for modes in system.phonons])
 
 
 class Transform:

@@ -2,8 +2,9 @@
 
 from .initial import Initial
 from .modes import Modes
+from .powder import Powder
 from .record import Record
 from .run import Run
 from .spectrum import FACTORS, Spectrum
 
-__all__ = ["FACTORS", "Initial", "Modes", "Record", "Run", "Spectrum"]
+__all__ = ["FACTORS", "Initial", "Modes", "Powder", "Record", "Run", "Spectrum"]

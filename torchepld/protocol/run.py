@@ -27,9 +27,16 @@ class Run:
         tidy(self, "run", dt=inputs.positive, steps=step_count, thermalize=step_count, checkpoint_seconds=inputs.number)
         tidy(self, "run", sample_every=at_least_one, ensembles=at_least_one)
         tidy(self, "run", seed=partial(inputs.whole, most=2**63 - 1))
-        tidy(self, "run", integrator=one_of("rk4", "midpoint"), chart=one_of("amplitudes", "angles"))
+        tidy(
+            self,
+            "run",
+            integrator=one_of("rk4", "midpoint", "split", "metropolis"),
+            chart=one_of("amplitudes", "angles"),
+        )
         if not isinstance(self.tempering, str | None):
             raise InputError("run.tempering", 'expected the name of a swept parameter, such as "T".')
+        if self.chart == "angles" and self.integrator in ("split", "metropolis"):
+            raise InputError("run.chart", f'the {self.integrator} scheme works on amplitudes. Remove chart = "angles".')
         if self.checkpoint_seconds < 0:
             raise InputError("run.checkpoint_seconds", "it is negative. Give 0 or more seconds.")
 

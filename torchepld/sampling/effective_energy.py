@@ -1,20 +1,37 @@
-"""The electrons' energy with the phonons integrated out, at t = 0: what the minimiser and Monte Carlo explore."""
+"""The energy at t = 0 with Gaussian phonons integrated out: what the minimiser and annealing explore."""
 
+import dataclasses
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..algebra.noise import Noise, Stream
 from ..algebra.ordered import norm_first, sum_first, sum_last
-from ..energy.hamiltonian import Hamiltonian
-from ..energy.phonons import Complex
+from ..energy.coefficient import Coefficient
+from ..energy.effective import Reduction, integrate_out, is_gaussian, terms_with
+from ..energy.evaluation import add_up
+from ..energy.hamiltonian import Hamiltonian, any_order_sum
+from ..energy.long_range import CollectiveModes
+from ..energy.phonons import LocalModes, Oscillators, components, thermal_deviation
+from ..energy.polynomial import ENERGY_ROLES
 from ..energy.sweep import Members
 from ..energy.system import System
-from ..errors import InputError
+from ..energy.values import Values
+from ..engines.base import Engine, Job, Unavailable
+from ..engines.choose import fused_engine
+from ..engines.reference import TorchEngine
+from ..protocol import Run
+from ..schemes import gradient
+from ..schemes.base import Scheme
+from ..schemes.local_moves import require_builtin_terms
 
+__all__ = ["EffectiveEnergy", "dot", "require_builtin_terms", "unit"]
 
-def require_builtin_terms(system: System, purpose: str) -> None:
-    if system.extra:
-        raise InputError("extra_energy[0]", f"{purpose} cannot take an extra energy. Write it with built-in terms.")
+KERNEL_WORTH = 256  # products in one member's energy, from which a kernel repays its compiling
+_reductions: WeakKeyDictionary[System, Reduction] = WeakKeyDictionary()
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -27,49 +44,168 @@ def unit(amplitudes: Tensor) -> Tensor:
 
 
 class EffectiveEnergy:
-    """Amplitudes are (2N, members, sites) in float64."""
+    """A *point* x is (components, members, sites) in float64: the 2N amplitudes, then the coordinates that cannot be
+    integrated out, in units that make them as stiff as the electrons. A *state* y is (params, members, sites).
+    """
 
     def __init__(self, system: System, members: Members, seed: int, device: torch.device) -> None:
-        self.system, self.hamiltonian = system, Hamiltonian(system, members, device)
-        self.values = {coefficient: value.detach() for coefficient, value in self.hamiltonian.values(0).items()}
+        self.system, self.members, self.seed, self.device = system, members, seed, device
+        self.hamiltonian, self.size = Hamiltonian(system, members, device), 2 * system.levels
+        self.values = Values(members, device, torch.float64, detached=True)
         self.noise = Noise(seed, members.points, members.replicas, system.lattice.sites, device)
+        self.reduction = _reductions.get(system) or _reductions.setdefault(system, integrate_out(system))
+        collective = [term for term in system.long_range if isinstance(term, CollectiveModes)]
+        self.collective = [modes for modes in collective if modes.always_gaussian and is_gaussian(system, modes)]
+        self.explicit = [*self.reduction.explicit, *(modes for modes in collective if modes not in self.collective)]
+        layout = system.layout()
+        self.rows = [layout.index(each) for modes in self.explicit for each in components(modes.slots)]
+        exists = np.array([[system.has(b, each) for b in system.sublattices] for each in layout[: system.params]])
+        self._exists = (
+            None if exists.all() else torch.tensor(np.tile(exists, system.lattice.cells)[:, None], device=device)
+        )
+        self.components = self.size + len(self.rows)
+
+    def existing(self, y: Tensor) -> Tensor:
+        """A state, or its amplitudes, with 0 where a site has no such number."""
+        return y if self._exists is None else y * self._exists[: len(y)]
+
+    def engine_for(self, scheme: Scheme) -> Engine:
+        system = dataclasses.replace(self.system, filters=[])
+        job = Job(system, self.members, Run(seed=self.seed), self.device, torch.float64, scheme)
+        try:
+            return fused_engine(job)
+        except Unavailable:
+            return TorchEngine(job)
+
+    @cached_property
+    def _forces(self) -> Engine | None:
+        products = self.system.lattice.cells * sum(len(each.polynomial) for each in self.reduction.energy)
+        if products < KERNEL_WORTH or self.system.long_range:
+            return None
+        engine = self.engine_for(gradient.scheme(self.system, self.reduction.energy))
+        return None if isinstance(engine, TorchEngine) else engine
+
+    def random_amplitudes(self, stream: Stream, number: int = 0) -> Tensor:
+        """Uniform on CP^(N-1)."""
+        return unit(self.existing(self.noise.normal(stream, self.size, number)[0]))
 
     def random(self, stream: Stream, number: int = 0) -> Tensor:
-        """Uniform on CP^(N-1)."""
-        return unit(self.noise.normal(stream, 2 * self.system.levels, number)[0])
+        """A point, whose coordinates scatter a little."""
+        if not self.rows:
+            return self.random_amplitudes(stream, number)
+        coordinates = 0.3 * self.noise.normal(stream, self.components, number)[0, self.size :] * (self._lengths > 0)
+        return torch.cat([self.random_amplitudes(stream, number), coordinates])
 
-    def slope(self, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+    def normalise(self, x: Tensor) -> Tensor:
+        return torch.cat([unit(x[: self.size]), x[self.size :]]) if self.rows else unit(x)
+
+    def tangent(self, x: Tensor, vector: Tensor) -> Tensor:
+        """`vector` without what is normal to the sites' spheres, or in places that do not exist."""
+        c, along = x[: self.size], self.existing(vector[: self.size])
+        along = along - c * sum_first(along * c)
+        return torch.cat([along, vector[self.size :] * (self._lengths > 0)]) if self.rows else along
+
+    @cached_property
+    def _lengths(self) -> Tensor:
+        """(coordinates, members, sites): the units of a point's coordinates, or 0 where there is none."""
+        shape, scale = (len(self.members.index), self.system.lattice.sites), self.scale()
+        found = [modes.typical_size(self.values, scale).expand(2, len(modes.slots), *shape) for modes in self.explicit]
+        lengths = torch.cat([each.flatten(0, 1) for each in found])
+        return lengths if self._exists is None else lengths * self._exists[self.rows]
+
+    def point(self, y: Tensor) -> Tensor:
+        """From a state, or from amplitudes alone."""
+        if not self.rows:
+            return y[: self.size]
+        coordinates = y[self.rows] if len(y) > self.size else torch.zeros_like(self._lengths)
+        return torch.cat([y[: self.size], torch.where(self._lengths > 0, coordinates / self._lengths, 0)])
+
+    def padded(self, x: Tensor) -> Tensor:
+        """The state with these amplitudes and coordinates, and all other phonons at 0."""
+        rows = [*x[: self.size], *[torch.zeros_like(x[0])] * (self.system.params - self.size)]
+        for row, coordinate in zip(self.rows, x[self.size :] * self._lengths if len(x) > self.size else ()):
+            rows[row] = coordinate
+        return torch.stack(rows)
+
+    def state(self, x: Tensor, values: Values | None = None, local: bool = True) -> Tensor:
+        """With the Gaussian modes, or only the collective ones, at rest. Pass `values` to let gradients flow."""
+        y, values, hamiltonian = self.padded(x), values or self.values, self.hamiltonian
+        rows = dict(zip(self.system.layout(), y.unbind(0)))
+        for modes in [*(self.reduction.gaussian if local else ()), *self.collective]:
+            force = self._force(y, modes, values)
+            if isinstance(modes, CollectiveModes):
+                rest = modes.rest(hamiltonian.sources[modes](y, values), force, values)
+            else:
+                rest = force * (-0.5 * values[modes.inverse_frequency]) if force is not None else None
+            rows |= {} if rest is None else zip(components(modes.slots), rest.flatten(0, 1))
+        return self.existing(torch.stack(list(rows.values())))
+
+    def _force(self, y: Tensor, modes: LocalModes | CollectiveModes, values: Values) -> Tensor | None:
+        """(2, slots, members, sites): the gradient of the local terms that push these modes."""
+        if not (pushes := tuple(terms_with(self.system, modes))):
+            return None
+        local = self.hamiltonian.sum_of(pushes)
+        values.prepare(local.coefficients)
+        force = torch.func.grad(lambda at: any_order_sum(local.parts(self.hamiltonian.variables(at), values), at))(y)
+        return self.hamiltonian.coordinates(force, modes.slots)
+
+    def _energy(self, y: Tensor) -> Tensor:
+        hamiltonian = self.hamiltonian
+        variables = hamiltonian.variables(y)
+        parts = hamiltonian.sum_of(self._local_energy).parts(variables, self.values)
+        return add_up(
+            parts + [hamiltonian.long_range_energy(t, variables, self.values) for t in self.system.long_range], y
+        )
+
+    @cached_property
+    def _local_energy(self) -> tuple:
+        return tuple(each for each in self.reduction.energy if each.role in ENERGY_ROLES)
+
+    def slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The energy (members, 1) and its gradient, which is tangent to the sphere of each site."""
-        with torch.enable_grad():
-            at = amplitudes.detach().requires_grad_()
-            energy = self.hamiltonian.effective(at, self.values)
-            (gradient,) = torch.autograd.grad(energy.sum(), at)
-        return energy.detach()[:, None], gradient - amplitudes * sum_first(gradient * amplitudes)
+        x = x.detach()
+        y = self.state(x, local=False) if self.collective else self.padded(x) if self.rows or self._forces else x
+        if self._forces:
+            self._forces.load(y.permute(1, 2, 0))
+            energy, slope = self._energy(y), self._forces.advance(0, 1, [1])[0].permute(2, 0, 1)
+        else:
+            with torch.enable_grad():
+                energy = self._energy(y := y.detach().requires_grad_())
+                (slope,) = torch.autograd.grad(energy.sum(), y)
+        if len(x) > self.size:
+            return energy.detach()[:, None], self.tangent(
+                x, torch.cat([slope[: self.size], slope[self.rows] * self._lengths])
+            )
+        return energy.detach()[:, None], slope[: self.size] - x * sum_first(slope[: self.size] * x)
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        slope = self.slope(self.random_amplitudes(Stream.MINIMISER))[1]
+        size = (dot(slope, slope) / self.system.lattice.sites).sqrt()
+        terms = torch.zeros_like(size)  # stands in where the forces cancel, as on a cell of one spin 1/2
+        for each in self._local_energy:
+            factor = max(map(abs, each.polynomial.values()))
+            terms = terms.maximum(factor * self.values[each.coefficient].abs().amax(-1, keepdim=True))
+        return torch.where(size > 1e-10 * terms, size, torch.where(terms > 0, terms, 1))
 
     def scale(self) -> Tensor:
         """(members, 1): the size of the forces in a random state, as a unit of energy."""
-        gradient = self.slope(self.random(Stream.MINIMISER))[1]
-        size = (dot(gradient, gradient) / self.system.lattice.sites).sqrt()
-        return torch.where(size > 0, size, 1)
+        return self._scale
 
-    def scatter(self, stream: Stream, number: int, thermal: Tensor | None = None) -> list[Complex]:
-        """Gaussian phonons in real space: of variance 1 in each part, or of variance T / 2w at T = `thermal`."""
-        normals = self.noise.normal(stream, 2 * self.system.modes, number)[0]
-        found = []
-        for modes in self.system.phonons:
-            size = (
-                self.values[modes.live]
-                if thermal is None
-                else (thermal * self.values[modes.inverse_frequency] / 2).sqrt()
-            )
-            real, imag = modes.to_modes(*normals.unflatten(0, (-1, 2))[modes.slots.start : modes.slots.stop].unbind(1))
-            found.append(modes.to_sites(size * real, size * imag))
-        return found
-
-    def rest(self, amplitudes: Tensor) -> list[Complex]:
-        return self.hamiltonian.rest(self.hamiltonian.moments(amplitudes), self.values)
-
-    def thermal_phonons(self, amplitudes: Tensor, temperature: Tensor, number: int) -> list[Complex]:
-        """An exact draw of the phonons, given the electrons."""
-        scattered = self.scatter(Stream.GIBBS, number, temperature)
-        return [(rest[0] + kick[0], rest[1] + kick[1]) for rest, kick in zip(self.rest(amplitudes), scattered)]
+    def scatter(
+        self, stream: Stream, number: int, temperature: Coefficient | None = None, sets: list | None = None
+    ) -> Tensor:
+        """A state of Gaussian phonons alone: of variance 1 in each part, or with a `temperature` in equilibrium."""
+        system, values = self.system, self.values
+        normals = self.noise.normal(stream, 2 * system.modes, number)[0].unflatten(0, (-1, 2)).transpose(0, 1)
+        y = normals.new_zeros(system.params, *normals.shape[2:])
+        for modes in system.phonons if sets is None else sets:
+            own = normals[:, modes.slots.start : modes.slots.stop]
+            if isinstance(modes, CollectiveModes):
+                own = modes.scatter(own, temperature, values)
+            elif temperature and isinstance(modes, Oscillators):
+                own = own * thermal_deviation(values[temperature], values[modes.inverse_frequency])
+            else:
+                own = own * values[modes.live]
+            self.hamiltonian.coordinates(y, modes.slots)[:] = own
+        return self.existing(y)

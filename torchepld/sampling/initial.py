@@ -9,16 +9,17 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..algebra.noise import Stream
-from ..algebra.operators import coherent_state
-from ..energy.phonons import FormulaModes
+from ..algebra.operators import coherent_state, spin_matrices
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import InputError
 from ..formats import ovf
 from ..protocol import Initial
+from ..schemes.metropolis import require_temperature
 from ..terms.site import groups
+from .annealing import Annealing
 from .effective_energy import EffectiveEnergy, require_builtin_terms
-from .metropolis import Metropolis, require_temperature
+from .rest import at_rest
 from .search import GroundSearch, report
 
 RANDOM_PHONON = 0.3  # the standard deviation of Re a and Im a in a random start
@@ -74,6 +75,8 @@ class Start:
         """The long work that this start needs, if any."""
         if self.initial.state == "ground":
             return GroundSearch(self.system, members, self.initial.starts, seed, device)
+        if self.initial.state == "thermal":
+            return Annealing(EffectiveEnergy(self.system, members, seed, device), self.initial.sweeps)
         return None
 
     def state(self, members: Members, seed: int, device: torch.device, prepared: Preparation | None = None) -> Tensor:
@@ -87,26 +90,19 @@ class Start:
             rows = members.index if len(self.given) == system.sweep.members else members.replicas % len(self.given)
             y = torch.tensor(self.given[rows], device=device).permute(2, 0, 1)
             phonons = phonons or (None if len(y) == system.params else "rest")
-        elif self.initial.state == "thermal":
-            chains = Metropolis(effective)
-            chains.anneal(self.initial.sweeps)
-            y = chains.state()
+        elif isinstance(prepared, Annealing):
+            y = prepared.result()
         elif prepared:
             ground = prepared.result()
-            y, phonons, self.note = ground.amplitudes, phonons or "rest", report(ground)
+            y, self.note = effective.state(ground.amplitudes, effective.hamiltonian.values(0)), report(ground)
+            phonons = None if phonons == "rest" else phonons  # a ground state has also yielded to any drive
         else:
-            y, phonons = effective.random(Stream.INITIAL_ELECTRONS), phonons or "random"
+            y, phonons = effective.random_amplitudes(Stream.INITIAL_ELECTRONS), phonons or "random"
         if phonons == "rest":
-            # Not the effective's detached values: where the phonons rest depends on the parameters.
-            hamiltonian = effective.hamiltonian
-            values = dict(hamiltonian.values(0))
-            if self.initial.state != "ground":  # a drive starts to push at t = 0; only a ground state has yielded to it
-                drives = [modes.drive for modes in system.phonons if isinstance(modes, FormulaModes) and modes.drive]
-                values |= {drive: 0 * values[drive] for drive in drives}
-            y = hamiltonian.join(y[:size], hamiltonian.rest(hamiltonian.moments(y[:size]), values))
+            y = at_rest(effective, y[:size])
         elif phonons is not None:
-            y = effective.hamiltonian.join(y[:size], effective.scatter(Stream.INITIAL_PHONONS, 0))
-            y[size:] = y[size:] * RANDOM_PHONON if phonons == "random" else 0
+            scattered = effective.scatter(Stream.INITIAL_PHONONS, 0)[size:]
+            y = torch.cat([y[:size], scattered * RANDOM_PHONON if phonons == "random" else torch.zeros_like(scattered)])
         return torch.cat([y, *_filter_states(effective)]).permute(1, 2, 0) if system.filters else y.permute(1, 2, 0)
 
 
@@ -141,11 +137,20 @@ def _repeated(amplitudes: np.ndarray, system: System, key: str) -> np.ndarray:
 
 
 def _pointing(directions: np.ndarray, system: System, key: str) -> np.ndarray:
-    """(1, sites, 2N): spin coherent states along (n, 3) directions."""
-    if "S" not in groups(system.site):
-        raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
-    spin = groups(system.site)["S"]
-    return _repeated(np.array([coherent_state(each, spin) for each in _normalised(directions, key)]), system, key)
+    """(1, sites, 2N): spin coherent states along (n, 3) directions, which are repeated over the sites."""
+    sites, width = system.lattice.sites, len(system.sites)
+    if len(directions) > sites:
+        raise InputError(key, f"{len(directions)} entries for {sites} sites. Give at most one per site.")
+    directions, found = _normalised(directions, key), np.zeros((sites, system.levels), complex)
+    for sublattice, site in enumerate(system.sites):
+        spin = groups(site).get("S") if site.mode == "SU(N)" else spin_matrices(2)
+        if spin is None:
+            raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
+        rows, row_of_site = np.unique(np.arange(sublattice, sites, width) % len(directions), return_inverse=True)
+        found[sublattice::width, : site.dimension] = np.array([coherent_state(directions[n], spin) for n in rows])[
+            row_of_site
+        ]
+    return _repeated(found, system, key)
 
 
 def _against_moments(system: System) -> np.ndarray:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.noise import Stream
-from .effective_energy import EffectiveEnergy, dot, require_builtin_terms, unit
+from .effective_energy import EffectiveEnergy, dot, require_builtin_terms
 from .rotations import has_spins, torque, turned_by
 
 HISTORY, MOST_ITERATIONS, MOST_KICKS = 6, 3000, 8
@@ -76,7 +76,7 @@ def _turn_downhill(effective: EffectiveEnergy, x: Tensor, wanted: Tensor, least_
             break
         direction = _direction(slope, history, inverse_curvature)
         move = torch.where(moving, -length * (LONGEST_TURN / _largest(direction)).clamp(max=1) * direction, 0)
-        trial = unit(turned_by(system, x, move[..., 0].T))
+        trial = effective.normalise(turned_by(system, x, move[..., 0].T))
         trial_energy, gradient = effective.slope(trial)
         accepted, change = moving & (trial_energy < energy), torque(system, trial, gradient) - slope
         curvature = dot(move, change)
@@ -111,7 +111,7 @@ def descend(
             history = [secant._replace(inverse=secant.inverse * ~far) for secant in history]
             inverse_curvature, length = torch.where(far, 0.2 / scale, inverse_curvature), torch.where(far, 1, length)
         direction = _direction(gradient, history, inverse_curvature)
-        trial = unit(x - length * (LONGEST_MOVE / _largest(direction)).clamp(max=1) * direction)
+        trial = effective.normalise(x - length * (LONGEST_MOVE / _largest(direction)).clamp(max=1) * direction)
         trial_energy, trial_gradient = effective.slope(trial)
         accepted = moving & (trial_energy <= energy + rounding)
         move, change = trial - x, trial_gradient - gradient
@@ -142,7 +142,9 @@ def relax(effective: EffectiveEnergy, amplitudes: Tensor) -> Minimum:
     best = descend(effective, amplitudes)
     improving = torch.ones_like(best.energy, dtype=torch.bool)
     for number in range(1, MOST_KICKS + 1):
-        kicked = unit(best.amplitudes + KICK * improving[:, None] * effective.random(Stream.MINIMISER, number))
+        kicked = effective.normalise(
+            best.amplitudes + KICK * improving[:, None] * effective.random(Stream.MINIMISER, number)
+        )
         other = descend(effective, kicked)
         improving &= other.energy < best.energy - 1e-11 * scale
         if not improving.any():

@@ -51,7 +51,7 @@ class GroundSearch:
         self.leaders, self.first_member, self.leader_of = np.unique(leaders, return_index=True, return_inverse=True)
         count, sites = len(self.leaders), system.lattice.sites
         self.most = max(starts, min(MOST_STARTS, MOST_WORK // sites))
-        self.amplitudes = np.zeros((count, 2 * system.levels, sites))
+        self.amplitudes = np.zeros((count, self._effective(np.arange(1)).components, sites))
         self.energy, self.residual = np.full(count, np.inf), np.zeros(count)
         self.made, self.found = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.planned = np.full(count, max(starts, min(LEAST_STARTS, LEAST_WORK // sites)))

@@ -1,10 +1,17 @@
 """How long the bath takes to renew the energy, from the model alone. A short run cannot tell that from its samples."""
 
 import numpy as np
+import torch
 
-from ..algebra.operators import spread, traceless
+from ..energy.bounds import by_coordinates, level_spreads
 from ..energy.coefficient import Coefficient
-from ..energy.phonons import LocalModes
+from ..energy.collective import CollectivePhonons
+from ..energy.effective import terms_with
+from ..energy.hamiltonian import CPU
+from ..energy.phonons import Oscillators
+from ..energy.polynomial import PRESENCE, Polynomial, Role
+from ..energy.system import System
+from ..energy.values import Values
 from ..engines.base import Job
 
 
@@ -18,12 +25,23 @@ def level_splitting(job: Job) -> np.ndarray:
     """(members,): about the largest splitting of a site's levels."""
     system = job.system
     found = np.zeros(job.shape[0])
-    for bond in system.bonds:
-        ends = 2 * len(bond.pairs.links) / len(system.lattice.basis)
-        found += ends * _values(bond.strength, job).max(1) * spread(system.pair_matrix(bond.form))
-    for term in system.onsite:
-        found += _values(term.strength, job).max(1) * spread(system.operators[term.operators[0]])
+    weights = np.array([system.berry_weight(sublattice) for sublattice in system.sublattices])
+    for each in system.interactions:
+        if each.role == Role.ELECTRONIC:
+            found += _values(each.coefficient, job).max(1) * (level_spreads(system, each.polynomial) / weights).mean()
     return found
+
+
+def _mean_square(system: System, polynomial: Polynomial) -> float:
+    """The Gilbert constant that a unit friction on this operator amounts to, summed over its sites."""
+    found = 0.0
+    for monomial, factor in polynomial.items():
+        moments = [variable for variable in monomial if variable.component != PRESENCE]
+        levels = [system.sites[variable.sublattice].dimension for variable in moments]
+        squares = [np.linalg.norm(system.operators[v.component.number]) ** 2 / n for v, n in zip(moments, levels)]
+        shares = [n / (n * n - 1) / system.berry_weight(v.sublattice) for v, n in zip(moments, levels)]
+        found += factor**2 * np.prod(squares) * sum(shares) * len(moments)
+    return float(found)
 
 
 def relaxation_times(job: Job, splitting: np.ndarray, temperature: np.ndarray) -> np.ndarray:
@@ -35,25 +53,28 @@ def relaxation_times(job: Job, splitting: np.ndarray, temperature: np.ndarray) -
     band = np.maximum(splitting + temperature, np.finfo(float).tiny)[:, None]
     slowest, rate = np.zeros(len(band)), np.zeros(len(band))
 
-    def electronic_rate(friction: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    def electronic_rate(friction: np.ndarray, polynomials: list[Polynomial]) -> np.ndarray:
         """A precession at W loses its energy at the rate 2 alpha W / (1 + alpha^2)."""
-        squares = sum(np.linalg.norm(traceless(matrix)) ** 2 / len(matrix) for matrix in matrices)
-        alpha = friction * squares * system.levels / (system.levels**2 - 1)
+        alpha = friction * sum(_mean_square(system, each) for each in polynomials) / len(system.sites)
         return 2 * alpha * band / (1 + alpha**2)
 
     for term in system.friction:
-        matrices = [system.operators[x] for x in term.operators]
-        rate += electronic_rate(_values(term.strength, job), matrices).mean(1)
-    for modes in system.phonons:
+        polynomials = [polynomial for operator in term.operators for polynomial in operator.values()]
+        rate += electronic_rate(_values(term.strength, job), polynomials).mean(1)
+    for modes in (modes for modes in system.phonons if isinstance(modes, Oscillators)):
         w, gamma, live = np.broadcast_arrays(*(_values(c, job) for c in (modes.frequency, modes.damping, modes.live)))
         damped = (live > 0) & (gamma > 0) & (w > 0)
         w, gamma = np.where(damped, w, 1), np.where(damped, gamma, 1)
         lifetimes = damped * (1 + (gamma / w) ** 2) / (2 * gamma)
         slowest = np.maximum(slowest, lifetimes.sum(1) / np.maximum(damped.sum(1), 1))
-        forms = modes.forms if isinstance(modes, LocalModes) else []
-        matrices = [system.operators[x] for x in modes.operators] + [2 * system.pair_matrix(form) for form in forms]
-        g = modes.strength(np.array([job.run.thermalize * job.run.dt]), job.members)[0].detach().numpy()
-        rate += electronic_rate(damped * mean_friction(g, w, gamma, band), matrices).mean(1)
+        if isinstance(modes, CollectivePhonons):
+            g = modes.coupling_size(Values(job.members, CPU, torch.float64, detached=True)).numpy()
+            sources = [polynomial for source in modes.sources for polynomial in source.values()]
+            rate += electronic_rate(damped * mean_friction(g, w, gamma, band), sources).mean(1)
+        for each in terms_with(system, modes):
+            g = _values(each.coefficient, job).mean(1, keepdims=True) / 2
+            sources = list(by_coordinates(each.polynomial).values())
+            rate += electronic_rate(damped * mean_friction(g, w, gamma, band), sources).mean(1)
     return np.maximum(slowest, np.divide(1, rate, out=np.zeros_like(rate), where=rate > 0))
 
 

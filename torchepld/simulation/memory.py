@@ -26,7 +26,7 @@ def estimate(job: Job, fused: bool) -> dict[str, float]:
     """Bytes, by the key that sets them."""
     members, sites, width = job.shape
     system, size = job.system, job.dtype.itemsize
-    bonds = sum(len(term.pairs.first) for term in system.bonds)
+    bonds = sum(term.count for term in system.summaries if term.counts == "bonds")
     # The integrator's copies and the noise, which the fused CPU engine holds for few sites at a time, then a state
     # being measured or stored, in float64.
     copies = 0.5 if fused and job.device.type == "cpu" else 3.8

@@ -10,16 +10,19 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..energy.hamiltonian import Hamiltonian
+from ..energy.long_range import PairTerm
+from ..energy.polynomial import Role
 from ..energy.system import System
 from ..engines.choose import choose_device
-from ..errors import InputError
 from ..measure.observables import Observables
 from ..measure.thermodynamics import Averages
 from ..protocol import Record
+from ..sampling.annealing import Annealing
 from ..sampling.effective_energy import EffectiveEnergy
-from ..sampling.metropolis import Metropolis, require_temperature
+from ..schemes import metropolis
 from ..terms.lowering import lower
 from ..terms.model import Model
+from .inference import outside_inference_mode
 from .results import estimates_by_point, thermodynamics_table
 from .stepper import FRAME_NUMBERS
 
@@ -28,19 +31,28 @@ SWEEPS_PER_SAMPLE = 4
 
 def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
     """Equilibrium states of all members, some (frames, members, sites, params) at a time."""
-    require_temperature(system)
-    chains = Metropolis(EffectiveEnergy(system, system.sweep.select(), seed, device))
-    chains.anneal(anneal)
+    members = system.sweep.select()
+    chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
+    while not chains.done:
+        chains.step()
+    engine = effective.engine_for(metropolis.scheme(system, 1.0))
+    engine.load(chains.result().permute(1, 2, 0))
     samples = max(1, sweeps // SWEEPS_PER_SAMPLE)
     batch = max(1, FRAME_NUMBERS // (system.sweep.members * system.lattice.sites * system.params))
     for first in range(0, samples, batch):
-        frames = []
-        for _ in range(min(batch, samples - first)):
-            chains.sweep(SWEEPS_PER_SAMPLE, chains.temperature)
-            frames.append(chains.state().permute(1, 2, 0))
-        yield torch.stack(frames)
+        stops = SWEEPS_PER_SAMPLE * np.arange(first + 1, min(first + batch, samples) + 1)
+        yield engine.advance(SWEEPS_PER_SAMPLE * first, SWEEPS_PER_SAMPLE * len(stops), stops.tolist())
 
 
+def _without_phonons(system: System) -> System:
+    electronic = [each for each in system.interactions if each.role in (Role.ELECTRONIC, Role.PAIR_FIELD)]
+    pairs = [term for term in system.long_range if isinstance(term, PairTerm)]
+    return dataclasses.replace(
+        system, interactions=electronic, long_range=list(pairs), phonons=[], filters=[], coordinates={}
+    )
+
+
+@outside_inference_mode
 def monte_carlo(
     model: Model,
     *,
@@ -60,11 +72,8 @@ def monte_carlo(
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
     system, place = lower(model, ensembles), choose_device(device)
-    if timed := system.timed_keys():
-        raise InputError(timed[0], "it depends on time, so there is no equilibrium to sample. Make it constant.")
-    if system.noise != "classical":
-        raise InputError("bath.noise", 'Monte Carlo samples the classical Boltzmann weight. Use noise = "classical".')
-    system = system if phonons else dataclasses.replace(system, phonons=[], filters=[])
+    metropolis.require_equilibrium(system)
+    system = system if phonons else _without_phonons(system)
     observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
     names = observables.averaged
     averages = Averages(

@@ -20,8 +20,7 @@ from ..algebra.formula import Formula
 from ..crystal.lattice import lattice_settings
 from ..energy.sweep import Sweep
 from ..errors import InputError
-from ..terms.lowering import keyed_terms
-from ..terms.model import ExtraEnergy, Model
+from ..terms.model import ExtraEnergy, Model, keyed_terms
 from ..terms.site import own_operators
 
 FREE_TO_CHANGE = ("run.steps", "run.checkpoint_seconds", "spectrum.factor")

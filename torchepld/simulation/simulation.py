@@ -83,7 +83,7 @@ class Simulation:
         self._job = Job(system, members, self._run, place, choose_dtype(dtype))
         self._start = Start(system, initial)
         self._observables = Observables(Hamiltonian(system, members, place), record)
-        fused = backend != "torch" and system.is_local and not system.extra
+        fused = backend != "torch" and not system.extra
         self._memory = memory.estimate(self._job, fused) | recorder_bytes(self._job, self._observables, record)
         self._require_memory(self._memory, place)
         self._recorders = make_recorders(self._job, self._observables, record, initial)
@@ -93,7 +93,7 @@ class Simulation:
             )
             self._memory["spectrum.q"] = waves.memory()
             self._require_memory(self._memory, place)
-        review(system, self._run, initial)
+        review(self._job, initial, follows_motion=spectrum is not None)
         engine, self._why_slow = choose_engine(self._job, backend)
         for rank, why in enumerate(self._ranks.all_gather(self._why_slow)):
             if why and why != self._why_slow:
@@ -195,7 +195,7 @@ class Simulation:
         hamiltonian, y = self._observables.hamiltonian, self.state.permute(2, 0, 1).double()
         values, sites = hamiltonian.values(self.time), y.shape[-1]
         if electronic:
-            return hamiltonian.electronic(hamiltonian.moments(hamiltonian.split(y)[0]), values) / sites
+            return hamiltonian.electronic(y, values) / sites
         return hamiltonian.total(y, values, self.time) / sites
 
     @outside_inference_mode

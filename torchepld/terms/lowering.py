@@ -1,278 +1,222 @@
-"""From the description of a model to its tensors, with every check on the way."""
+"""From the description of a model to its `System`. All input is checked here, once; each term lowers itself."""
 
-from collections import Counter
-from functools import cached_property, reduce
-from typing import Any
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 
-from ..algebra import inputs
-from ..algebra.formula import Formula
-from ..algebra.operators import expand_pair, traceless
-from ..crystal.lattice import Link, Pairs, find_links, sublattice_list
-from ..energy import bath, phonons
-from ..energy.coefficient import Coefficient, as_tensor, read_value
-from ..energy.sweep import Members, Sweep
-from ..energy.system import BondTerm, SiteTerm, System
+from ..algebra.formula import Condition
+from ..algebra.operator_sum import Operator
+from ..crystal.bonds import sublattice_list
+from ..crystal.grid import shifted_cells
+from ..energy.coefficient import Coefficient, take_items
+from ..energy.long_range import LongRange, PairTerm
+from ..energy.polynomial import FIELD, PRESENCE, Component, Interaction, Polynomial, Role, Variable, multiply
+from ..energy.system import SiteOperator, Summary, System
 from ..errors import InputError, warn
-from . import model as terms
-from .site import natural_basis, one_operator, operator_list
+from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
+from .placement import Placement, Places, on_site, sublattice_of
+from .site import single
+from .value import LocalVariable, formula_coefficient, read_value
 
-WAVE_NAMES = ("kx", "ky", "kz", "k")
-LOWEST_FREQUENCY = 1e-12  # what rounding leaves of a formula's zero
+if TYPE_CHECKING:
+    from .model import Model
 
-
-def lower(model: terms.Model, ensembles: int = 1) -> System:
-    sweep = Sweep(model.parameters, ensembles)
-    noise = inputs.choice(model.bath.noise, "bath.noise", ("classical", "quantum", "quantum-thermal"))
-    temperature = read_value(model.bath.temperature, "bath.temperature", sweep, model.lattice.sites, signed=False)
-    identity = np.eye(model.site.dimension, dtype=complex)
-    system = System(model.lattice, model.site, sweep, temperature, noise, [identity])
-    system.given["bath.temperature"] = temperature
-    lowering = _Lowering(system)
-    for key, term in keyed_terms(model).items():
-        getattr(lowering, terms.SECTIONS[type(term)])(key, term)
-    lowering.bath(model.bath)
-    if "t" in sweep.values and "t" in sweep.used:
-        warn("parameters.t hides the time t in every formula. Rename it if the time was meant.")
-    return system
+POSITION = ("rx", "ry", "rz")
+ONE = Coefficient.constant(1)
 
 
-def keyed_terms(model: terms.Model) -> dict[str, terms.Term]:
-    """The terms under the keys that messages use: bond[0], bond[1], phonon[0], ..."""
-    keyed, counts = {}, Counter[str]()
-    for term in model.terms:
-        if type(term) not in terms.SECTIONS:
-            raise InputError(
-                "terms", f"{term!r} is no term. Use {', '.join(kind.__name__ for kind in terms.SECTIONS)}."
-            )
-        section = terms.SECTIONS[type(term)]
-        keyed[f"{section}[{counts[section]}]"] = term
-        counts[section] += 1
-    return keyed
+class Term:
+    """A part of a model. Its dataclass fields are the keys of the run file's table `section`."""
+
+    section: ClassVar[str]
+    rank: ClassVar[int] = 2  # those that define names go first: 0 for values, 1 for coordinates
+
+    def _lower(self, lowering: "Lowering", key: str) -> None:
+        raise NotImplementedError
 
 
-class _Lowering:
-    """One method per kind of term, each adding to `system`."""
+def lower(model: "Model", ensembles: int = 1) -> System:
+    return model._lower(ensembles)
+
+
+class Lowering:
+    """What terms use to add themselves to `system`."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.lattice, self.site, self.sweep = system, system.lattice, system.site, system.sweep
-        self.bond_keys: dict[tuple[Link, str, bytes], str] = {}
+        self.system, self.lattice, self.sweep = system, system.lattice, system.sweep
+        self.everywhere = Places.everywhere(system.lattice)
+        self.random_variables: dict[str, Callable[[Places], LocalVariable]] = {}
+        self.seen: dict[Any, str] = {}  # what terms note down in order to notice duplicates, and their keys
 
-    @cached_property
-    def basis(self) -> np.ndarray:
-        return natural_basis(self.site)
+    def variables(self, places: Places) -> dict[str, LocalVariable]:
+        found = {name: LocalVariable(lambda _, n=n: places.positions[n]) for n, name in enumerate(POSITION)}  # type: ignore[misc]
+        return found | {name: make(places) for name, make in self.random_variables.items()}
 
-    def value(self, key: str, value: Any, items: int, **options: Any) -> Coefficient:
-        found = read_value(value, key, self.sweep, items, **options)
+    def value(self, key: str, value: Any, places: Places, **options: Any) -> Coefficient:
+        found = read_value(value, key, self.sweep, len(places), variables=self.variables(places), **options)
         self.system.given.setdefault(key, found)
         return found
 
-    def operators(self, key: str, value: Any, sites: int = 1, single: bool = False) -> np.ndarray:
-        """(n, D, D), with a warning about those that cannot act."""
-        arguments = self.site, value, key, sites, self.sweep.values
-        matrices = one_operator(*arguments)[None] if single else operator_list(*arguments)
-        if isinstance(value, str | list) and not all(traceless(matrix).any() for matrix in matrices):
-            shown = repr(value) if isinstance(value, str) else "an operator"
-            where = f"spin {self.site.spin:g}" if self.site.spin else "this site"
-            warn(f"{key}: {shown} is a constant on {where}, so it has no effect on the electrons.")
-        return matrices
+    def region(self, key: str, where: Any, places: Places) -> Coefficient | None:
+        """1 where the condition holds."""
+        if where is None:
+            return None
+        found = formula_coefficient(Condition(where, f"{key}.where"), self.sweep, self.variables(places))
+        self.system.given[f"{key}.where"] = found
+        if found.vanishes(self.sweep.select()):
+            extent = ", ".join(f"{name} from {r.min():g} to {r.max():g}" for name, r in zip(POSITION, places.positions))
+            warn(f"{key}.where holds nowhere, so the term has no effect. It could act at {extent}.")
+        return found
 
-    def rows(self, key: str, value: Any, single: bool = False) -> list[int]:
-        return [self.system.row(matrix) for matrix in self.operators(key, value, single=single)]
+    def occupied(self, places: Places) -> Coefficient | None:
+        """0 for the items that touch a vacancy."""
+        occupancy, lattice = self.system.occupancy, self.lattice
+        if occupancy is None or places.by_site:
+            return occupancy
 
-    def form(self, matrix: np.ndarray) -> phonons.Form:
-        couplings = expand_pair(matrix, self.basis)
-        row = {x: self.system.row(self.basis[x]) for x in np.unique(np.nonzero(couplings))}
-        return {(row[x], row[y]): float(couplings[x, y]) for x, y in zip(*np.nonzero(couplings))}
+        def sites(placement: Placement, end: int) -> np.ndarray:
+            sublattice = sublattice_of(lattice, placement.ends[end])
+            cells = shifted_cells(lattice, placement.ends[end].offset)
+            return np.full(lattice.cells, -1) if sublattice is None else cells * len(lattice.basis) + sublattice
 
-    def where(self, key: str, sublattices: Any) -> list[int]:
-        return sorted(set(sublattice_list(self.lattice, sublattices, f"{key}.sublattices")))
+        ends = [places.gather([sites(each, n) for each in places.listed]) for n in range(len(places.listed[0].ends))]
 
-    def mask(self, sublattices: list[int]) -> Coefficient:
-        inside = np.isin(np.arange(len(self.lattice.basis)), sublattices)
-        return Coefficient.constant(1 if inside.all() else np.tile(inside, self.lattice.cells))
+        def at_all_ends(table: torch.Tensor) -> torch.Tensor:
+            padded = torch.nn.functional.pad(table, (0, 1), value=1)  # an atom without a spin is never vacant
+            return functools.reduce(torch.mul, (take_items(padded, end) for end in ends))
 
-    def site_term(self, key: str, rows: list[int], strength: Coefficient, sublattices: Any) -> SiteTerm:
-        where = self.where(key, sublattices)
-        return SiteTerm(key, rows, where, Coefficient.derive(torch.mul, strength, self.mask(where)))
+        return Coefficient.derive(at_all_ends, occupancy)
 
-    def pairs(self, key: str, term: terms.Bond | terms.Phonon) -> Pairs:
-        pairs = Pairs.of(self.lattice, find_links(self.lattice, key, term.shell, term.offsets, term.sublattices))
-        if not len(pairs.first):
-            warn(f"{key} has no bonds: all of them cross an open edge.")
-        return pairs
+    def sublattices(self, key: str, value: Any) -> list[int]:
+        return sorted(set(sublattice_list(self.lattice, value, f"{key}.sublattices")))
 
-    def bond(self, key: str, term: terms.Bond) -> None:
-        pairs, n = self.pairs(key, term), self.site.dimension
-        matrix = self.operators(f"{key}.operator", term.operator, sites=2, single=True)[0]
-        strength = self.value(f"{key}.strength", term.strength, len(pairs.first))
-        if isinstance(term.strength, str | float | int):
-            mirrored = matrix.reshape(n, n, n, n).transpose(1, 0, 3, 2)
-            forward, backward = ((part.round(10) + 0j).tobytes() for part in (matrix, mirrored))
-            for link in pairs.links:
-                if twin := self.bond_keys.get((link.reverse(), strength.text, backward)):
-                    message = f"it lists a bond of {twin} in the other direction, which would count twice. Keep one."
-                    raise InputError(key, message)
-                self.bond_keys[link, strength.text, forward] = key
-        if len(pairs.first):
-            self.system.bonds.append(BondTerm(key, pairs, self.form(matrix), strength))
+    def site_places(self, key: str, sublattices: Any) -> Places:
+        return Places(self.lattice, [on_site(self.lattice, b) for b in self.sublattices(key, sublattices)])
 
-    def onsite(self, key: str, term: terms.Onsite) -> None:
-        rows = self.rows(f"{key}.operator", term.operator, single=True)
-        strength = self.value(f"{key}.strength", term.strength, self.lattice.sites)
-        self.system.onsite.append(self.site_term(key, rows, strength, term.sublattices))
+    def expansions(
+        self, key: str, value: Any, placements: Sequence[Placement], one: bool = False
+    ) -> list[list[Expansion]]:
+        """By placement and by operator."""
+        symbols = ("t", *POSITION, *self.random_variables)
 
-    def gilbert(self, key: str, term: terms.Gilbert) -> None:
-        if self.system.noise != "classical":
-            raise InputError("bath.noise", f'{key} has classical noise only. Use noise = "classical", or phonons.')
-        matrices = self.operators(f"{key}.couples_to", term.couples_to)
-        if term.matrix is not None:
-            matrix = inputs.rows(term.matrix, f"{key}.matrix", len(matrices))
-            symmetric = matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
-            rates, axes = np.linalg.eigh(matrix) if symmetric else (-np.ones(1), matrix)
-            if rates[0] < -1e-12 * rates[-1] or rates[-1] <= 0:
-                raise InputError(f"{key}.matrix", "give a square, symmetric, positive semi-definite matrix.")
-            matrices = np.tensordot((axes * np.sqrt(rates.clip(0))).T[rates > 1e-12 * rates[-1]], matrices, 1)
-        friction = self.value(f"{key}.friction", term.friction, self.lattice.sites, signed=False)
-        rows = [self.system.row(matrix) for matrix in matrices]
-        self.system.friction.append(self.site_term(key, rows, friction, term.sublattices))
+        @functools.cache
+        def read(sites: tuple[Any, ...]) -> list[Operator]:
+            operators = read_operators(self.system, value, key, sites, symbols)
+            return [single(operators, key)] if one else operators
 
-    def extra_energy(self, key: str, term: terms.ExtraEnergy) -> None:
-        self.system.extra.append(term.function)
-
-    def add_modes(self, kind: type[phonons.ModeSet], key: str, count: int, **fields: Any) -> None:
-        slots = range(self.system.modes, self.system.modes + count)
-        self.system.phonons.append(kind(key=key, lattice=self.lattice, slots=slots, **fields))
-
-    def live(self, frequency: Coefficient, present: Coefficient) -> Coefficient:
-        return Coefficient(
-            lambda _, members: (frequency.initial(members) > LOWEST_FREQUENCY) * present.table(_, members)
-        )
-
-    def phonon(self, key: str, term: terms.Phonon) -> None:
-        formulas = [
-            Formula(value, f"{key}.{name}")
-            for name in ("coupling", "frequency", "damping")
-            if isinstance(value := getattr(term, name), str)
+        return [
+            [expand(self.system, operator, placement, key) for operator in read(sites_at(self.system, placement))]
+            for placement in placements
         ]
-        dispersive = any(formula.names & set(WAVE_NAMES) - set(self.sweep.values) for formula in formulas)
-        on_bonds = term.shell is not None or term.offsets is not None
-        if dispersive and on_bonds:
-            raise InputError(key, "bond phonons cannot depend on k. Remove the shell or offsets, or the k.")
-        if dispersive:
-            return self.dispersive(key, term)
-        if on_bonds:
-            return self.bond_phonon(key, term)
-        where = self.where(key, term.sublattices)
-        rows, values = self.rows(f"{key}.couples_to", term.couples_to), self.local_values(key, term, self.lattice.sites)
-        self.add_local(key, values, self.mask(where), sublattices=where, operators=rows, forms=[], links=[])
 
-    def local_values(self, key: str, term: terms.Phonon, items: int) -> dict[str, Coefficient]:
-        names = ("coupling", "frequency", "damping", *(() if term.drive is None else ("drive",)))
-        return {
-            name: self.value(f"{key}.{name}", getattr(term, name), items, signed=name in ("coupling", "drive"))
-            for name in names
-        }
+    def site_operators(self, key: str, value: Any, sublattices: Sequence[int]) -> list[SiteOperator]:
+        """Of the electrons alone, and without symbols."""
+        found = read_site_operators(self.system, value, key, sublattices)
+        for operator in found:
+            if any(each.is_coordinate for part in operator.values() for monomial in part for each in monomial):
+                raise InputError(key, "it must be an operator of the electrons. Remove the coordinate.")
+            self.warn_if_constant(key, value, list(operator.values()))
+        return found
 
-    def add_local(self, key: str, values: dict[str, Coefficient], present: Coefficient, **fields: Any) -> None:
-        live = self.live(values["frequency"], present)
-        masked = {name: Coefficient.derive(torch.mul, value, live) for name, value in values.items()}
-        count = len(fields["operators"] or fields["forms"])
-        self.add_modes(phonons.LocalModes, key, count, live=live, **({"drive": None} | masked), **fields)
+    def warn_if_constant(self, key: str, value: Any, polynomials: list[Polynomial]) -> None:
+        if isinstance(value, str | list) and not any(monomial for each in polynomials for monomial in each):
+            shown, site = repr(value) if isinstance(value, str) else "an operator", self.system.site
+            where = f"spin {site.spin:g}" if site.spin and len(set(self.system.sites)) == 1 else "this site"
+            warn(f"{key}: {shown} is a constant on {where}, so it has no effect on the electrons.")
 
-    def bond_phonon(self, key: str, term: terms.Phonon) -> None:
-        pairs = self.pairs(key, term)
-        if not len(pairs.first):
-            return
-        forms = [self.form(matrix) for matrix in self.operators(f"{key}.couples_to", term.couples_to, sites=2)]
-        values = self.local_values(key, term, len(pairs.first))
-        # A site's first bond goes in one set of modes, its second in the next, and so on.
-        ranks = np.array(
-            [sum(other.source == link.source for other in pairs.links[:n]) for n, link in enumerate(pairs.links)]
-        )
-        for rank in range(ranks.max() + 1):
-            bond_of_site, chosen = np.full(self.lattice.sites, -1), np.flatnonzero(ranks[pairs.link] == rank)
-            bond_of_site[pairs.first[chosen]] = chosen
-            links = [link for link, number in zip(pairs.links, ranks) if number == rank]
-            by_site = {name: value.take(bond_of_site) for name, value in values.items()}
-            present, where = Coefficient.constant(bond_of_site >= 0), [link.source for link in links]
-            self.add_local(key, by_site, present, sublattices=where, operators=[], forms=forms, links=links)
+    def symbol_values(self, key: str, places: Places) -> Callable[[tuple[str, ...]], Coefficient | None]:
+        """Gives the product of an expansion's symbols, as one coefficient for all placements."""
 
-    def require_periodic(self, key: str) -> None:
-        if not all(self.lattice.periodic):
-            raise InputError(key, "plane-wave phonons need a periodic lattice. Set lattice.periodic = true.")
+        @functools.cache
+        def product(symbols: tuple[str, ...]) -> Coefficient | None:
+            if not symbols:
+                return None
+            text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
+            found = read_value(text, key, self.sweep, len(places), variables=self.variables(places))
+            known = self.system.given.get(key)
+            self.system.given[key if known is None else f"{key}: {text}"] = found
+            return found
 
-    def dispersive(self, key: str, term: terms.Phonon) -> None:
-        self.require_periodic(key)
-        where = self.where(key, term.sublattices)
+        return product
 
-        def dispersion(k: np.ndarray) -> tuple[Coefficient, Coefficient, Coefficient, Coefficient]:
-            k = np.pad(k, ((0, 0), (0, 3 - k.shape[1]))).repeat(len(self.lattice.basis), 0)
-            variables = dict(zip(WAVE_NAMES, [*k.T.copy(), np.linalg.norm(k, axis=1)]))
-            w = self.value(f"{key}.frequency", term.frequency, 1, variables=variables, signed=False)
-            live = self.live(w, self.mask(where))
-            g = self.value(f"{key}.coupling", term.coupling, 1, variables=variables, ignore=live, complex_allowed=True)
-            gamma = self.value(f"{key}.damping", term.damping, 1, variables=variables, ignore=live, signed=False)
-            return g, w, gamma, live
+    def add_operator(self, key: str, operator: Any, strength: Any, where: Any, places: Places) -> list[Expansion]:
+        """Add strength * operator at all `places`, and return its expansion at each."""
+        expansions = [each for (each,) in self.expansions(f"{key}.operator", operator, places.placements, one=True)]
+        polynomials = [polynomial for expansion in expansions for polynomial in expansion.values()]
+        self.warn_if_constant(f"{key}.operator", operator, polynomials)
+        factors = [self.value(f"{key}.strength", strength, places), self.region(key, where, places)]
+        if any(not each.is_coordinate for polynomial in polynomials for monomial in polynomial for each in monomial):
+            factors.append(self.occupied(places))
+        symbol_values = self.symbol_values(f"{key}.operator", places)
+        coefficient = functools.cache(lambda symbols: Coefficient.product(*factors, symbol_values(symbols)))
+        for number, expansion in enumerate(expansions):
+            for symbols, polynomial in expansion.items() if places.counts[number] else ():
+                self.add(key, coefficient(symbols), polynomial, places, number)
+        return expansions
 
-        rows = self.rows(f"{key}.couples_to", term.couples_to)
-        drive = None if term.drive is None else self.value(f"{key}.drive", term.drive, self.lattice.sites)
-        fields: dict[str, Any] = {"operators": rows, "sublattices": where, "drive": drive, "dispersion": dispersion}
-        fields |= zip(("coupling", "frequency", "damping", "live"), dispersion(self.lattice.wave_vectors()))
-        self.add_modes(phonons.DispersiveModes, key, len(rows), **fields)
-
-    def phonon_bands(self, key: str, term: terms.PhononBands) -> None:
-        self.require_periodic(key)
-        self.array_modes(phonons.BandModes, key, term, (self.lattice.cells,), len(self.lattice.basis))
-
-    def global_phonons(self, key: str, term: terms.GlobalPhonons) -> None:
-        self.array_modes(phonons.GlobalModes, key, term, (), self.lattice.sites)
-
-    def array_modes(
-        self, kind: type[phonons.ArrayModes], key: str, term: Any, lead: tuple[int, ...], width: int
+    def add(
+        self,
+        key: str,
+        coefficient: Coefficient,
+        polynomial: Polynomial,
+        places: Places,
+        number: int,
+        role: Role | None = None,
+        placement: Placement | None = None,
     ) -> None:
-        """Split modes (*lead, modes) into sets of `width`, which is as many as one slot holds."""
-        rows, axis = self.rows(f"{key}.couples_to", term.couples_to), len(lead)
-        coupling = as_tensor(term.coupling, f"{key}.coupling").to(torch.complex128)
-        if coupling.shape[:axis] + coupling.shape[axis + 1 :] != (*lead, width, len(rows)) or not coupling.numel():
-            wanted = ", ".join(map(str, (*lead, "modes", width, len(rows))))
-            raise InputError(f"{key}.coupling", f"the shape {tuple(coupling.shape)} does not fit. Give ({wanted}).")
-        shape, flat = coupling.shape[:-2], {}
-        for name in ("frequency", "damping"):
-            try:
-                array = as_tensor(getattr(term, name), f"{key}.{name}").broadcast_to(shape)
-            except RuntimeError:
-                raise InputError(f"{key}.{name}", f"give a number or an array of shape {tuple(shape)}.") from None
-            self.value(f"{key}.{name}", array.flatten(), array.numel(), signed=False)
-            flat[name] = torch.nn.functional.pad(array, (0, -shape[-1] % width)).split(width, -1)
-        for part, w, gamma in zip(coupling.split(width, axis), flat["frequency"], flat["damping"]):
-            if lead:
-                part = torch.nn.functional.pad(part, (0, 0, 0, 0, 0, width - part.shape[1]))
-            part = torch.where(w[..., : part.shape[axis], None, None] > LOWEST_FREQUENCY, part, 0)
-            if not part.isfinite().all():
-                raise InputError(f"{key}.coupling", "it is not finite. Check for NaN or a division by zero.")
-            self.system.given[f"{key}.coupling"] = Coefficient.constant(part.abs().max())
-            frequency, everywhere = Coefficient.constant(w), list(range(len(self.lattice.basis)))
-            fields = {"frequency": frequency, "damping": Coefficient.constant(gamma), "sublattices": everywhere}
-            live = self.live(frequency, self.mask(everywhere))
-            self.add_modes(kind, key, 1, operators=rows, coupling=part, live=live, **fields)
+        """Add coefficient * polynomial in every cell, with the items of placement `number`."""
+        by_role: dict[Role, Polynomial] = defaultdict(dict)
+        for monomial, factor in self._cut_at_edges(polynomial, placement or places.placements[number]).items():
+            has_boson = any(variable.is_coordinate for variable in monomial)
+            by_role[role or (Role.COUPLING if has_boson else Role.ELECTRONIC)][monomial] = factor
+        items = places.items(number) if coefficient.per_place else None
+        self.system.interactions += [Interaction(key, each, coefficient, part, items) for each, part in by_role.items()]
 
-    def bath(self, description: terms.Bath) -> None:
-        system = self.system
-        if description.cutoff is not None and system.noise != "quantum":
-            raise InputError("bath.cutoff", 'only zero-point noise has a cutoff. Remove it, or set noise = "quantum".')
-        if not system.phonons:
-            return
-        if system.warm:
-            system.filters.append((bath.white if system.noise == "classical" else bath.thermal)(system.temperature))
-        if system.noise == "quantum" and description.cutoff is not None:
-            system.filters.append(bath.zero_point(self.value("bath.cutoff", description.cutoff, 1, signed=False)))
-        elif system.noise == "quantum":
+    def _cut_at_edges(self, polynomial: Polynomial, placement: Placement) -> Polynomial:
+        """Variables read 0 beyond an open edge. A monomial that misses some cell of its placement gets its presence."""
+        offsets = {end.offset for end in placement.ends}
+        if all(self.lattice.periodic) or len(offsets) == 1:
+            return polynomial
+        found: Polynomial = {}
+        for monomial, factor in polynomial.items():
+            missed = offsets - {variable.offset for variable in monomial}
+            found |= multiply({monomial: factor}, {tuple(Variable(0, each, PRESENCE) for each in sorted(missed)): 1})
+        return found
 
-            def usual(_: np.ndarray, members: Members) -> torch.Tensor:
-                highest = (modes.frequency.initial(members).amax(1) for modes in system.phonons)
-                return 10 * reduce(torch.maximum, highest).view(1, -1, 1)
+    def next_slots(self, count: int) -> range:
+        return range(self.system.modes, self.system.modes + count)
 
-            system.filters.append(bath.zero_point(Coefficient(usual)))
+    def next_fields(self, count: int) -> range:
+        first = sum(len(term.fields) for term in self.system.long_range)
+        return range(first, first + count)
+
+    def add_long_range(self, term: LongRange) -> None:
+        """The local energy gains field * source. A set of modes must also be added to `system.phonons`."""
+        system, role = self.system, Role.PAIR_FIELD if isinstance(term, PairTerm) else Role.MODE_FIELD
+        system.long_range.append(term)
+        for number, source in zip(term.fields, term.sources):
+            for sublattice, polynomial in source.items():
+                field = {(Variable(sublattice, system.origin, Component(FIELD, number)),): 1.0}
+                self.add(
+                    term.key, system.occupancy or ONE, multiply(polynomial, field), self.everywhere, sublattice, role
+                )
+
+    def summarise(self, key: str, formula: str, count: int, counts: str = "") -> None:
+        self.system.summaries.append(Summary(key, formula, count, counts))
+
+    def given_text(self, key: str, *names: str) -> str:
+        """Such as "coupling = g, frequency = 0.5"."""
+        given = self.system.given
+        return ", ".join(f"{name} = {given[f'{key}.{name}'].text}" for name in names if f"{key}.{name}" in given)
+
+    def operator_text(self, key: str, operator: Any) -> str:
+        where = self.given_text(key, "where").replace(" =", "", 1)
+        return f"({self.system.given[f'{key}.strength'].text}) * ({shown(operator)}){' ' * bool(where)}{where}"
+
+
+def shown(operator: Any) -> str:
+    return str(operator) if isinstance(operator, str) or isinstance(operator[0], str) else "a matrix"

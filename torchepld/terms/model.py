@@ -1,131 +1,51 @@
-"""The description of a model. Fields are the keys of the run file; H is the sum of the terms as written.
+"""A model: a lattice, its kinds of site, the terms of its Hamiltonian, and a bath."""
 
-A *value* (a strength, coupling, frequency, damping, drive, friction or temperature) is one of:
-
-- a number, or a formula in the parameters and the time t;
-- a tensor of shape (), (items,) or (rows, items), where items are the sites or the term's bonds (or 1 for all alike),
-  and rows are the sweep points or all members;
-- a function of t that returns such a tensor.
-
-An *operator* is a formula such as "Sz**2" or "dot(S_i, S_j)", or a Hermitian matrix.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..algebra import inputs
 from ..crystal.lattice import Lattice
+from ..energy import bath as filters
+from ..energy.coefficient import Coefficient
+from ..energy.evaluation import SiteValues
+from ..energy.sweep import Members, Sweep
+from ..energy.system import System
+from ..energy.values import Values
+from ..errors import InputError, warn
+from .bond import Bond
+from .cluster import Cluster
+from .disorder import Disorder, Vacancies
+from .extra_energy import ExtraEnergy
+from .gilbert import Gilbert
+from .lowering import ONE, Lowering, Term
+from .onsite import Onsite
+from .operators import read_site_operators
+from .phonon import Phonon
+from .phonon_arrays import GlobalPhonons, PhononBands
 from .site import Site
+from .sites import assign_sites
+from .value import Value
 
-Value = float | complex | str | Tensor | np.ndarray | Callable[[float], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Bond:
-    """strength * operator on each bond, once: those of a `shell`, or at cell `offsets` between two `sublattices`."""
-
-    operator: Any
-    strength: Value = 1.0
-    _: KW_ONLY
-    shell: int | None = None
-    offsets: Any = None
-    sublattices: Sequence[int] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Onsite:
-    """strength * operator on every site, or on those of some `sublattices`."""
-
-    operator: Any
-    strength: Value = 1.0
-    _: KW_ONLY
-    sublattices: Sequence[int] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Phonon:
-    """w |a|^2 + (g O + drive)(a + a*), with one damped mode per site and per operator O in `couples_to`.
-
-    With `shell` or `offsets` the operators are two-site ones, and there is one mode per bond. If the coupling, the
-    frequency or the damping is a formula in kx, ky, kz or k, the modes are plane waves. For couplings that mix
-    sublattices or operators, use `PhononBands`.
-    """
-
-    couples_to: Any
-    _: KW_ONLY
-    coupling: Value
-    frequency: Value
-    damping: Value = 0.0
-    drive: Value | None = None
-    shell: int | None = None
-    offsets: Any = None
-    sublattices: Sequence[int] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class PhononBands:
-    """Branches n given as arrays over `lattice.wave_vectors()`, as from a first-principles code.
-
-    H = sum_kn w |a_kn|^2 + (a_kn* V_kn + c.c.), with V_kn = sum g[k, n, s, x] exp(-i k.R) O^x_(R,s) / sqrt(cells)
-    over cell origins R, sublattices s and operators x. The complex `coupling` is (cells, branches, sublattices,
-    operators); `frequency` and `damping` broadcast to (cells, branches).
-    """
-
-    couples_to: Any
-    _: KW_ONLY
-    coupling: Any
-    frequency: Any
-    damping: Any = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class GlobalPhonons:
-    """A few modes m that couple to any sites: H = sum_m w |a_m|^2 + (a_m* sum g[m, i, x] O^x_i + c.c.).
-
-    The complex `coupling` is (modes, sites, operators); `frequency` and `damping` broadcast to (modes,).
-    """
-
-    couples_to: Any
-    _: KW_ONLY
-    coupling: Any
-    frequency: Any
-    damping: Any = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Gilbert:
-    """The Ohmic limit: the field on O gains K dO/dt - eta, with <eta eta> = 2 T K delta(t - t').
-
-    K is `friction` times `matrix`, a positive semi-definite matrix over the operators (default: the identity).
-    On the dipole of a spin S in a coherent state this is the stochastic LLG equation with alpha = K S.
-    """
-
-    couples_to: Any
-    friction: Value = 1.0
-    _: KW_ONLY
-    matrix: Any = None
-    sublattices: Sequence[int] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class ExtraEnergy:
-    """Any further energy, `function(state, t)`, from (ensembles, sites, params) to (ensembles,).
-
-    It must be differentiable by `torch.func` and blind to the phase of each c. It runs on the torch engine and counts
-    in `total_energy`.
-    """
-
-    function: Callable[[Tensor, float], Tensor]
+TERMS = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster, Disorder, Vacancies)
+SECTIONS: dict[type, str] = {kind: kind.section for kind in TERMS}
+NOISES = ("classical", "quantum", "quantum-thermal")
 
 
 @dataclass(frozen=True, eq=False)
 class Bath:
     """The `temperature` and the `noise`: "classical", "quantum" or "quantum-thermal" (without the zero-point part).
 
-    Zero-point noise ends at `cutoff`, by default ten times the highest phonon frequency.
+    Classical noise has <Gamma*(t) Gamma(t')> = (2 gamma T / w) delta(t - t'). Zero-point noise ends at `cutoff`, by
+    default ten times the highest phonon frequency.
+
+    >>> room = Bath("300 * kB")  # in meV
     """
 
     temperature: Value = 0.0
@@ -134,29 +54,89 @@ class Bath:
     cutoff: float | str | None = None
 
 
-Term = Bond | Onsite | Phonon | PhononBands | GlobalPhonons | Gilbert | ExtraEnergy
-SECTIONS: dict[type, str] = {
-    Bond: "bond",
-    Onsite: "onsite",
-    Phonon: "phonon",
-    PhononBands: "phonon_bands",
-    GlobalPhonons: "global_phonons",
-    Gilbert: "gilbert",
-    ExtraEnergy: "extra_energy",
-}
-
-
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A lattice of like sites, the terms of its Hamiltonian, a bath, and the `parameters` that formulas use.
+    """A lattice, a `Site` or a list of them, the terms whose sum is H, a bath, and the `parameters` that formulas use.
 
     A parameter is a number or a list, which is a sweep axis: all combinations run as one batch. A parameter that is a
     tensor with `requires_grad` receives gradients through the trajectory.
+
+    >>> terms = [Bond("-J * dot(S_i, S_j)", shell=1)]
+    >>> chain = Model(Lattice("chain", 10), Site(1), terms, bath=Bath("T"), parameters={"J": 1, "T": [0.1, 0.2]})
     """
 
     lattice: Lattice
-    site: Site
+    site: Site | Sequence[Site]
     terms: Sequence[Term] = ()
     _: KW_ONLY
     bath: Bath = Bath()
     parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    def expect(self, operator: Any, state: Tensor) -> Tensor:
+        """<O> on a state (ensembles, sites, params): (ensembles, sites), or (ensembles, sites, n) for n operators.
+
+        It knows every kind of site, named coordinates and vacancies.
+        """
+        ensembles = max(1, state.shape[-3] // Sweep(self.parameters, 1).points) if state.ndim > 2 else 1
+        system = self._lower(ensembles)
+        if state.shape[-2:] != (system.lattice.sites, system.params):
+            raise InputError(
+                "state", f"expected (..., {system.lattice.sites}, {system.params}), not {tuple(state.shape)}."
+            )
+        operators = SiteValues(system, read_site_operators(system, operator, "operator"), state.device, state.dtype)
+        found = operators(state.movedim(-1, 0), Values(system.sweep.select(), state.device, state.dtype))
+        return found.movedim(0, -1).squeeze(-1)
+
+    def _lower(self, ensembles: int) -> System:
+        sweep, noise = Sweep(self.parameters, ensembles), inputs.choice(self.bath.noise, "bath.noise", NOISES)
+        lattice, sites, g = assign_sites(self.lattice, self.site)
+        identity = np.eye(max(site.dimension for site in sites), dtype=complex)
+        system = System(lattice, sites, sweep, ONE, noise, [identity], g)
+        lowering, keyed = Lowering(system), keyed_terms(self)
+        for rank in range(3):
+            if rank == 1:
+                system.temperature = lowering.value(
+                    "bath.temperature", self.bath.temperature, lowering.everywhere, signed=False
+                )
+            for key, term in keyed.items():
+                if term.rank == rank:
+                    term._lower(lowering, key)
+        system.summaries.sort(key=lambda summary: list(keyed).index(summary.key))
+        _add_filters(lowering, self.bath)
+        if sweep.used & {"kB", "muB", "amu"} - sweep.values.keys():
+            system.energy_unit = "meV"
+        if "t" in sweep.values and "t" in sweep.used:
+            warn("parameters.t hides the time t in every formula. Rename it if the time was meant.")
+        return system
+
+
+def keyed_terms(model: Model) -> dict[str, Term]:
+    """The terms under the keys that messages use: bond[0], bond[1], phonon[0], ..."""
+    keyed, counts = {}, Counter[str]()
+    for term in model.terms:
+        if type(term) not in SECTIONS:
+            raise InputError("terms", f"{term!r} is no term. Use {', '.join(kind.__name__ for kind in SECTIONS)}.")
+        keyed[f"{term.section}[{counts[term.section]}]"] = term
+        counts[term.section] += 1
+    return keyed
+
+
+def _add_filters(lowering: Lowering, bath: Bath) -> None:
+    system = lowering.system
+    if bath.cutoff is not None and system.noise != "quantum":
+        raise InputError("bath.cutoff", 'only zero-point noise has a cutoff. Remove it, or set noise = "quantum".')
+    if not system.phonons:
+        return
+    if system.warm:
+        system.filters.append((filters.white if system.noise == "classical" else filters.thermal)(system.temperature))
+    if system.noise != "quantum":
+        return
+
+    def usual(_: np.ndarray, members: Members) -> Tensor:
+        highest = (modes.highest_frequency(members) for modes in system.phonons)
+        return 10 * functools.reduce(torch.maximum, highest).view(1, -1, 1)
+
+    cutoff = Coefficient(usual, per_place=False)
+    if bath.cutoff is not None:
+        cutoff = lowering.value("bath.cutoff", bath.cutoff, lowering.everywhere, signed=False)
+    system.filters.append(filters.zero_point(cutoff))

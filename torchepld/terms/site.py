@@ -1,6 +1,7 @@
-"""The Hilbert space of one site and the operators that have names in it."""
+"""One kind of site: its Hilbert space, and the operators that have names in it."""
 
-from collections.abc import Collection, Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,38 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..algebra import operators as algebra
-from ..algebra.formula import Formula, plain
-from ..algebra.operator_formula import evaluate_operators
+from ..algebra.formula import CONSTANTS, Formula, plain
+from ..algebra.operator_formula import Meaning, evaluate_operators
+from ..algebra.operator_sum import Operator, Product
+from ..algebra.site_algebra import DipoleAlgebra, MatrixAlgebra, SiteAlgebra
+from ..algebra.stevens import STEVENS, stevens
+from ..crystal.form_factors import read_form_factor
 from ..errors import InputError
 
 MAX_LEVELS = 16
+MODES = {"su(n)": "SU(N)", "sun": "SU(N)", "dipole": "dipole", "classical": "classical"}
+ENDS = ("_i", "_j", "_k", "_l", "_m", "_n")
 
 
 class Site:
     """A `spin` (0.5, 1, "3/2", ...) or a bare `dimension` N, with `operators` of your own: matrices or formulas.
 
-    `site.operators` maps every name to its matrix. A spin has Sx Sy Sz (the group S) and Qz2 Qx2y2 Qxy Qyz Qzx (Q),
-    in the basis m = S ... -S. Every site has the generalised Gell-Mann matrices G1, G2, ... (G).
+    A spin has Sx Sy Sz (the group S) and Qz2 Qx2y2 Qxy Qyz Qzx (Q), in the basis m = S ... -S, and also Sp, Sm and the
+    Stevens operators. Every site has the generalised Gell-Mann matrices G1, G2, ... (G).
+
+    The `mode` says what the state of a spin may be:
+
+    - "SU(N)": any vector in C^N. `site.operators` maps the names to their matrices.
+    - "dipole": a spin coherent state along n, of any length s > 0. Each operator stands for its expectation there, so
+      one of rank 2 has 1 - 1/(2s) of its classical value.
+    - "classical": S is the vector s n.
+
+    The last two store a two-component spinor, whose Pauli moments G are n. In a model with several kinds of site, each
+    names its `sublattices`, or its `atoms` by element or label. The magnetic moment is -g S, and `ion` or
+    `form_factor` gives its form factor.
+
+    >>> Site(spin=1).operators["Sz"].real.diagonal().tolist()
+    [1.0, 0.0, -1.0]
     """
 
     def __init__(
@@ -29,45 +50,215 @@ class Site:
         *,
         dimension: int | None = None,
         operators: Mapping[str, Any] | None = None,
+        mode: str = "SU(N)",
+        sublattices: Sequence[int] | None = None,
+        atoms: str | Sequence[str] | None = None,
+        g: Any = 2.0,
+        ion: str | None = None,
+        form_factor: Any = None,
     ) -> None:
         if (spin is None) == (dimension is None):
             raise InputError("site.spin", 'give either a spin, such as 1 or "3/2", or site.dimension.')
+        if spin == "moment":
+            raise InputError("site.spin", 'spin = "moment" takes it from [import] tb2j. Add that, or give a number.')
+        self.mode = MODES[inputs.choice(mode, "site.mode", MODES)]
         self.spin = None if spin is None else inputs.number(spin, "site.spin")
-        if self.spin is not None and 2 * self.spin not in range(1, MAX_LEVELS):
-            raise InputError("site.spin", f"{self.spin:g} is no allowed spin. Give a multiple of 1/2 from 1/2 to 15/2.")
-        levels = dimension if self.spin is None else 2 * self.spin + 1
-        self.dimension = n = inputs.whole(levels, "site.dimension", 2, MAX_LEVELS)
-        gell_mann = {f"G{index}": matrix for index, matrix in enumerate(algebra.gell_mann_matrices(n), 1)}
+        self.dimension = self._levels(dimension)
+        self.sublattices, self.atoms, self.ion, self.form_factor = sublattices, atoms, ion, form_factor
+        inputs.at_most_one("site", self, ("sublattices", "atoms"))
+        read_form_factor(ion, form_factor, "site")
+        self.g = _g_tensor(g)
+        gell_mann = {f"G{n}": matrix for n, matrix in enumerate(algebra.gell_mann_matrices(self.dimension), 1)}
         self._groups = {"S": algebra.DIPOLES, "Q": algebra.QUADRUPOLES, "G": tuple(gell_mann)}
         self.operators: dict[str, np.ndarray] = {}
-        if self.spin is not None:
-            self.operators |= zip(algebra.DIPOLES, algebra.spin_matrices(n))
-            self.operators |= zip(algebra.QUADRUPOLES, algebra.quadrupole_matrices(n))
-        self.operators |= gell_mann
+        if self.mode == "SU(N)":
+            if self.spin is not None:
+                self.operators |= zip(algebra.DIPOLES, algebra.spin_matrices(self.dimension))
+                self.operators |= zip(algebra.QUADRUPOLES, algebra.quadrupole_matrices(self.dimension))
+            self.operators |= gell_mann
         if not isinstance(operators, Mapping | None):
             raise InputError("site.operators", "expected a table of NAME = matrix.")
-        self._own = [self._define(name, value) for name, value in (operators or {}).items()]
+        self._own: dict[str, Any] = {}  # matrices, or outside the SU(N) mode `Operator`s
+        for name, value in (operators or {}).items():
+            self._define(name, value)
+        self.__dict__.pop("_algebra", None)  # the basis is to start with the new operators
 
     def __repr__(self) -> str:
-        return f"<Site of {self.dimension} levels>"
+        return f"<Site of {self.dimension} levels>" if self.mode == "SU(N)" else f"<Site: {self.mode}, s = {self.spin}>"
 
-    def _define(self, name: str, value: Any) -> str:
+    def _levels(self, dimension: int | None) -> int:
+        if self.mode != "SU(N)":
+            if self.spin is None or self.spin <= 0:
+                raise InputError("site.spin", f"the {self.mode} mode needs a spin above 0. Give its length.")
+            return 2
+        if self.spin is not None and 2 * self.spin not in range(1, MAX_LEVELS):
+            remedy = 'Give a multiple of 1/2 from 1/2 to 15/2, or set site.mode = "dipole".'
+            raise InputError("site.spin", f"{self.spin:g} is no allowed spin. {remedy}")
+        return inputs.whole(dimension if self.spin is None else 2 * self.spin + 1, "site.dimension", 2, MAX_LEVELS)
+
+    @functools.cached_property
+    def _algebra(self) -> SiteAlgebra:
+        if self.mode != "SU(N)":
+            assert self.spin is not None
+            return DipoleAlgebra(self.spin, self.mode == "classical")
+        preferred = [name for name in (*algebra.DIPOLES, *algebra.QUADRUPOLES, *self._own) if name in self.operators]
+        return MatrixAlgebra(algebra.orthogonal_basis(map(self.operators.__getitem__, preferred), self.dimension))
+
+    def _define(self, name: str, value: Any) -> None:
         key, name = f"site.operators.{name}", plain(name)
-        if not name.isidentifier() or name.endswith(("_i", "_j")):
+        if not name.isidentifier() or name.endswith(ENDS[:2]):
             raise InputError(key, "use a name of letters, digits and underscores that does not end in _i or _j.")
-        self.operators[name] = one_operator(self, value, key)
-        return name
+        self._own[name] = operator = single(site_operators(self, value, key), key)
+        if self.mode == "SU(N)":
+            self._own[name] = self.operators[name] = (
+                operator.matrix([self._algebra]) if isinstance(value, str) else read_matrix(value, key, self.dimension)
+            )
 
     def expect(self, operator: Any, state: Tensor) -> Tensor:
-        """c* O c on a state (..., params): of shape (...) for one operator, and (..., n) for a group or a list."""
+        """<O> on a state (..., params): of shape (...) for one operator, and (..., n) for a group or a list.
+
+        In a model with several kinds of site, use `Model.expect`.
+        """
         n = self.dimension
         c = torch.complex(state[..., :n], state[..., n : 2 * n])
-        matrices = torch.tensor(operator_list(self, operator, "operator"), dtype=c.dtype, device=c.device)
-        return torch.einsum("...a,xab,...b->...x", c.conj(), matrices, c).real.squeeze(-1)
+        rows = [each.expectation() for each in site_operators(self, operator, "operator")]
+        used = sorted({x for row in rows for product in row for _, x in product.labels})
+        matrices = torch.tensor(self._algebra.basis[used], dtype=c.dtype, device=c.device)
+        moments = dict(zip(used, torch.einsum("...a,xab,...b->x...", c.conj(), matrices, c).real))
+        found = []
+        for row in rows:
+            total = 0 * state[..., 0]
+            for product, factor in row.items():
+                total = total + functools.reduce(torch.mul, (moments[x] for _, x in product.labels), factor)
+            found.append(total)
+        return torch.stack(found, -1).squeeze(-1)
+
+
+def _g_tensor(g: Any) -> np.ndarray:
+    if not isinstance(inputs.listed(g), list):
+        return inputs.number(g, "site.g") * np.eye(3)
+    if (tensor := inputs.rows(g, "site.g", 3)).shape != (3, 3):
+        raise InputError("site.g", "give a number, or a 3 x 3 tensor.")
+    return tensor
+
+
+def standard_names(site: Site) -> dict[str, Meaning]:
+    """The operators and groups that take precedence over a parameter of the same name."""
+    own = site._algebra
+    names: dict[str, Meaning] = {}
+    if isinstance(own, MatrixAlgebra):
+        names |= {name: functools.partial(Operator.from_matrix, m, [own]) for name, m in site.operators.items()}
+    else:
+        x, y, z = _spin(site)
+        quadrupoles = (2 * z * z - x * x - y * y) * 3**-0.5, x * x - y * y, x * y + y * x, y * z + z * y, z * x + x * z
+        found = dict(zip((*algebra.DIPOLES, *algebra.QUADRUPOLES), (x, y, z, *quadrupoles)))
+        found |= {f"G{n}": part * (1 / (site.spin or 1)) for n, part in enumerate((x, y, z), 1)}
+        names |= {name: functools.partial(Operator.of, operator) for name, operator in (found | site._own).items()}
+    for group, members in site._groups.items():
+        if group not in names and all(name in names for name in members):
+            names[group] = functools.partial(_group, [names[name] for name in members])
+    return names
+
+
+def _group(members: list[Any]) -> list[Operator]:
+    return [member() for member in members]
+
+
+def _spin(site: Site) -> list[Operator]:
+    own = site._algebra
+    if isinstance(own, MatrixAlgebra):
+        return [Operator.from_matrix(matrix, [own]) for matrix in algebra.spin_matrices(site.dimension)]
+    return [Operator({Product(labels=((0, (axis,)),)): 1}, [own]) for axis in (1, 2, 3)]
+
+
+def further_names(site: Site) -> dict[str, Meaning]:
+    """Sp, Sm and the Stevens operators, which give way to anything that the user has named."""
+    if (spin := site.spin) is None:
+        return {}
+
+    def ladder(sense: complex) -> Operator:
+        x, y, _ = _spin(site)
+        return x + y * sense
+
+    def crystal_field(name: str) -> Operator:
+        classical = site.mode == "classical"
+        return Operator.of(stevens(name, *_spin(site), spin * (spin + (not classical)), classical=classical))
+
+    names: dict[str, Meaning] = {"Sp": functools.partial(ladder, 1j), "Sm": functools.partial(ladder, -1j)}
+    return names | {name: functools.partial(crystal_field, name) for name in STEVENS}
+
+
+def constant_names() -> dict[str, Meaning]:
+    return {name: functools.partial(complex, value) for name, value in CONSTANTS.items()}
+
+
+def entries(value: Any, key: str) -> list[Any]:
+    """The formulas and matrices in `value`, which is one of these or a list of them."""
+    value = inputs.listed(value)
+    if isinstance(value, str):
+        return [value]
+    if not isinstance(value, list) or not value:
+        raise InputError(key, f'expected an operator such as "Sz", or a matrix, not {value!r}.')
+    first = inputs.listed(value[0])
+    if isinstance(first, str) or (isinstance(first, list) and first and isinstance(inputs.listed(first[0]), list)):
+        return [entry for part in value for entry in entries(part, key)]
+    return [value]
+
+
+def read_matrix(value: Any, key: str, size: int) -> np.ndarray:
+    matrix = _numbers(value, key)
+    if matrix.shape != (size, size):
+        raise InputError(key, f"the matrix is {matrix.shape[0]} x {matrix.shape[1]}. Give a {size} x {size} one.")
+    if not algebra.is_hermitian(matrix):
+        raise InputError(key, "the matrix is not Hermitian. Make each element the conjugate of its mirror image.")
+    return (matrix + matrix.conj().T) / 2
+
+
+def _numbers(value: Any, key: str) -> np.ndarray:
+    """Rows of plain finite numbers need no reading one by one, which long lists of bonds would wait for."""
+    rows = inputs.listed(value)
+    if all(isinstance(row, list) and len(row) == len(rows) and {*map(type, row)} <= {float, complex} for row in rows):
+        matrix = np.array(rows, complex)
+        if (np.abs(matrix) < 1e300).all():
+            return matrix
+    return inputs.rows(value, key, complex_allowed=True)
+
+
+def matrix_operator(value: Any, key: str, sites: Sequence[Site | None]) -> Operator:
+    algebras = [site._algebra for site in sites if site and isinstance(site._algebra, MatrixAlgebra)]
+    if len(algebras) < len(sites):
+        raise InputError(key, 'a matrix needs sites in the SU(N) mode. Write a formula, such as "Sz**2".')
+    size = int(np.prod([each.basis.shape[-1] for each in algebras]))
+    return Operator.from_matrix(read_matrix(value, key, size), algebras)
+
+
+def site_operators(site: Site, value: Any, key: str) -> list[Operator]:
+    """From a formula in this site's own names, a group, a matrix, or a list of these."""
+    names, found = constant_names() | further_names(site) | standard_names(site), []
+    for entry in entries(value, key):
+        is_formula = isinstance(entry, str)
+        found += evaluate_operators(Formula(entry, key), names) if is_formula else [matrix_operator(entry, key, [site])]
+    return found
+
+
+def single(operators: list[Any], key: str) -> Any:
+    if len(operators) != 1:
+        raise InputError(key, "this is a vector of operators. Pick a component, or make a scalar with dot(...).")
+    return operators[0]
+
+
+def own_operators(site: Site) -> dict[str, Any]:
+    """The user's operators, in a form that can be compared: matrices, or else the terms of their expectations."""
+    if site.mode == "SU(N)":
+        return dict(site._own)
+    return {
+        name: [[[x for _, x in product.labels], factor] for product, factor in sorted(operator.expectation().items())]
+        for name, operator in site._own.items()
+    }
 
 
 def groups(site: Site) -> dict[str, np.ndarray]:
-    """The groups whose operators all exist, each as (n, N, N)."""
+    """The groups whose matrices all exist, each as (n, N, N)."""
     return {
         group: np.stack([site.operators[name] for name in names])
         for group, names in site._groups.items()
@@ -75,40 +266,6 @@ def groups(site: Site) -> dict[str, np.ndarray]:
     }
 
 
-def own_operators(site: Site) -> dict[str, np.ndarray]:
-    return {name: site.operators[name] for name in site._own}
-
-
-def natural_basis(site: Site) -> np.ndarray:
-    """(N^2, N, N): an orthogonal basis that starts with the identity, S, Q and the user's operators."""
-    names = [name for name in (*algebra.DIPOLES, *algebra.QUADRUPOLES, *site._own) if name in site.operators]
-    return algebra.orthogonal_basis((site.operators[name] for name in names), site.dimension)
-
-
-def operator_list(site: Site, value: Any, key: str, sites: int = 1, parameters: Collection[str] = ()) -> np.ndarray:
-    """(n, D, D) from a formula, a group, a matrix, or a list of these, on one site or two."""
-    size, value = site.dimension**sites, inputs.listed(value)
-    if isinstance(value, str):
-        formula, names = Formula(value, key), site.operators | groups(site)
-        if misplaced := sorted(formula.names & set(parameters) - set(names)):
-            raise formula.error(f"{misplaced[0]} is a parameter. Parameters belong in the strength or the coupling.")
-        return evaluate_operators(formula, names, site.dimension, sites)
-    if not isinstance(value, list) or not value:
-        raise InputError(key, f'expected an operator such as "Sz", or a {size} x {size} matrix, not {value!r}.')
-    first = inputs.listed(value[0])
-    if isinstance(first, str) or (isinstance(first, list) and first and isinstance(inputs.listed(first[0]), list)):
-        return np.concatenate([operator_list(site, entry, key, sites, parameters) for entry in value])
-    matrix = inputs.rows(value, key, complex_allowed=True)
-    if matrix.shape != (size, size):
-        raise InputError(key, f"the matrix is {matrix.shape[0]} x {matrix.shape[1]}. Give a {size} x {size} one.")
-    if not algebra.is_hermitian(matrix):
-        raise InputError(key, "the matrix is not Hermitian. Make each element the conjugate of its mirror image.")
-    return (matrix + matrix.conj().T)[None] / 2
-
-
-def one_operator(site: Site, value: Any, key: str, sites: int = 1, parameters: Collection[str] = ()) -> np.ndarray:
-    """(D, D)."""
-    matrices = operator_list(site, value, key, sites, parameters)
-    if len(matrices) != 1:
-        raise InputError(key, "this is a vector of operators. Pick a component, or make a scalar with dot(...).")
-    return matrices[0]
+def operator_list(site: Site, value: Any, key: str, parameters: Any = ()) -> np.ndarray:
+    """(n, N, N) on an SU(N) site."""
+    return np.array([operator.matrix([site._algebra]) for operator in site_operators(site, value, key)])

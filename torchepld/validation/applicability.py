@@ -8,11 +8,12 @@ import torch
 from ..algebra.noise import Stream
 from ..algebra.operators import gell_mann_matrices
 from ..energy.system import System
+from ..protocol import Run
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..simulation.advice import thermalised
 
 
-def find_obstacles(system: System) -> list[tuple[str, str] | None]:
+def find_obstacles(system: System, run: Run) -> list[tuple[str, str] | None]:
     """For each sweep point, the key and the reason why Boltzmann does not apply there."""
     members, points = system.sweep.one_per_point(), system.sweep.points
     require_builtin_terms(system, "the validation")
@@ -26,25 +27,27 @@ def find_obstacles(system: System) -> list[tuple[str, str] | None]:
     tests: list[tuple[Any, tuple[str, str]]] = [
         (~temperature.any(1), ("bath.temperature", "T = 0")),
         (np.ptp(temperature, axis=1) > 0, ("bath.temperature", "the temperature differs between sites")),
-        (~thermalised(system), ("phonon", "with no damping or no coupling, the electrons feel no bath")),
+        (
+            ~thermalised(system) & (run.integrator != "metropolis"),
+            ("phonon", "with no damping or no coupling, the electrons feel no bath"),
+        ),
     ]
     return [next((why for fails, why in tests if fails[point]), None) for point in range(points)]
 
 
 def conserves_a_moment(system: System, device: torch.device) -> bool:
     """Whether the total of some one-site operator commutes with everything, so that the bath cannot thermalise it."""
-    if system.friction:
+    if system.friction or len(set(system.sites)) > 1:
         return False
-    count = system.levels**2 + 2
+    size = 2 * system.levels
     for leader in system.sweep.one_per_point().index:
         effective = EffectiveEnergy(system, system.sweep.select([leader]), 0, device)
-        hamiltonian, matrices, rates = effective.hamiltonian, gell_mann_matrices(system.levels), []
-        for number in range(count):
-            amplitudes = effective.random(Stream.INITIAL_ELECTRONS, number).requires_grad_()
-            phonons = effective.scatter(Stream.INITIAL_PHONONS, number)
-            energy = hamiltonian.coupled(phonons, hamiltonian.moments(amplitudes), effective.values)
-            (gradient,) = torch.autograd.grad(energy, amplitudes)
-            force, c = (torch.complex(*x[:, 0].detach().chunk(2)).cpu().numpy() for x in (gradient, amplitudes))
+        matrices, rates = gell_mann_matrices(system.levels), []
+        for number in range(system.levels**2 + 2):
+            y = effective.scatter(Stream.INITIAL_PHONONS, number)
+            y[:size] = effective.random_amplitudes(Stream.INITIAL_ELECTRONS, number)
+            gradient = effective.hamiltonian.gradient(y, effective.values)
+            force, c = (torch.complex(*x[:size, 0].chunk(2)).cpu().numpy() for x in (gradient, y))
             rates.append(np.einsum("as,xab,bs->x", c.conj(), matrices, force).imag)
         sizes = np.linalg.svd(rates, compute_uv=False)
         if sizes[-1] <= 1e-10 * sizes[0]:

@@ -8,15 +8,16 @@ import torch
 from scipy.special import ndtr
 
 from ..energy.coefficient import Coefficient
-from ..energy.hamiltonian import Hamiltonian
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError
 from ..protocol import Initial, Run
+from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.initial import Start
 from ..simulation import memory
+from ..simulation.inference import outside_inference_mode
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
@@ -48,7 +49,7 @@ class Options(NamedTuple):
 
 def _warmer(system: System, factors: np.ndarray) -> System:
     """The same model with each point's temperature multiplied."""
-    scale = Coefficient(lambda _, members: torch.tensor(factors[members.points]).view(1, -1, 1))
+    scale = Coefficient(lambda _, members: torch.tensor(factors[members.points]).view(1, -1, 1), per_place=False)
     temperature = Coefficient.derive(torch.mul, system.temperature, scale)
     filters = [dataclasses.replace(part, scale=temperature) for part in system.filters]
     return dataclasses.replace(system, temperature=temperature, filters=filters)
@@ -59,7 +60,7 @@ def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> d
     stepper = Stepper(choose_engine(job, options.backend)[0], Ranks(False, job.device), idle=False)
     stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
-    samples = Samples(Hamiltonian(system, job.members, job.device), run.thermalize + every, every)
+    samples = Samples(EffectiveEnergy(system, job.members, run.seed, job.device), run.thermalize + every, every)
     with progress_bar(0, run.last_step, options.progress) as bar, torch.no_grad():
         while stepper.step < run.last_step:
             stepper.chunk(run.last_step, [samples])
@@ -68,7 +69,7 @@ def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> d
 
 
 def _monte_carlo(system: System, run: Run, initial: Initial, device: torch.device) -> dict[str, np.ndarray]:
-    samples = Samples(Hamiltonian(system, system.sweep.select(), device))
+    samples = Samples(EffectiveEnergy(system, system.sweep.select(), run.seed, device))
     for frames in thermal_frames(system, 2 * initial.sweeps, initial.sweeps, run.seed ^ OTHER_SEEDS[1], device):
         samples.take(np.zeros(len(frames)), frames)
     return samples.arrays()
@@ -98,6 +99,7 @@ def _compare(
     return checks
 
 
+@outside_inference_mode
 def validate(
     model: Model,
     run: Run,
@@ -115,7 +117,7 @@ def validate(
     if it applies nowhere, that is an `InputError`.
     """
     initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
-    obstacles = find_obstacles(lower(model, run.ensembles))
+    obstacles = find_obstacles(lower(model, run.ensembles), run)
     if all(obstacles) and obstacles[0]:
         raise InputError(obstacles[0][0], f"Boltzmann does not apply: {obstacles[0][1]}. There is nothing to validate.")
     if not run.steps:
@@ -128,7 +130,7 @@ def validate(
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
         temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
         system = _warmer(dataclasses.replace(system, temperature=Coefficient.constant(1)), temperature)
-    if initial.state != "thermal" and conserves_a_moment(system, options.device):
+    if run.integrator != "metropolis" and initial.state != "thermal" and conserves_a_moment(system, options.device):
         initial = Initial("thermal", sweeps=initial.sweeps)
         note = "a total moment is conserved, so the run started thermal"
     sampled, reference = _dynamics(system, run, initial, options), _monte_carlo(system, run, initial, options.device)

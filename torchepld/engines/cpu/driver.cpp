@@ -4,19 +4,10 @@
 
 extern "C" int sched_yield();
 
-struct Row {
-  Vector y[DYNAMIC + MEMORY];  // the state, then its noise filters
-};
-
-// What a row needs only within a step. Each thread lends these from a stack, so that they stay in cache.
-struct Work {
-  Vector point[DYNAMIC], sum[DYNAMIC], noise[NOISES + !NOISES];
-};
-
 struct Arguments {  // engine.py has the same fields
-  Row* rows;                  // (blocks, rows)
-  Work** work;                // (blocks, rows): what each row has borrowed
-  Vector* shared;             // (blocks, 2, shared_rows, SHARED): rows, ghosts, zeros; by the parity of the stage
+  Vector* rows;               // (blocks, rows, ROW)
+  Vector** work;              // (blocks, rows): what each row has borrowed from its thread's stack, which stays in cache
+  Vector* shared;             // (blocks, BUFFERS, shared_rows, SHARED): rows, zeros, ghosts
   const int* neighbours;      // (rows, NEIGHBOURS): shared rows
   const int* cells;           // (rows, LANES): -1 for padding
   const int* members;         // (blocks, LANES): -1 for padding
@@ -26,64 +17,69 @@ struct Arguments {  // engine.py has the same fields
   const Lanes* patterns;
   const int* waits;           // strips of other threads that a strip depends on
   long long* progress;        // (strips,): stages done
+  const Stage* stages;        // (stage_count + 1,)
+  const Pass* passes;
+  const Real* numbers;        // (passes, NUMBERS)
+  const int* indices;
+  const Real* weights;
   const Vector* uniform;      // (blocks, UNIFORM)
   const Vector* local;        // (blocks, rows, LOCAL)
   const Vector* timed;        // (blocks, times, TIMED)
   const Vector* timed_local;  // (blocks, times, rows, TIMED_LOCAL)
   const int* frame_of;        // (steps,): -1, or the frame that takes the state after that step
-  Real* frames;               // (frames, members, cells, DYNAMIC)
-  long long row_count, shared_rows, member_count, cell_count, outgrows_cache, step, steps;
-  double dt;
+  Real* frames;               // (frames, members, cells, SITES, PARAMS)
+  long long row_count, shared_rows, member_count, cell_count, outgrows_cache, stage_count, step, steps;
+  long long first, last;      // the stages to run, counted through the steps
 };
 
-// The arrays of one block, at one stage.
+// The arrays of one block, in one pass.
 struct View {
-  Row* rows;
-  Work** work;
+  Vector *rows, **work, *shared;
   const Vector *near, *uniform, *local, *timed, *timed_local;
-  Vector* shared;
   const Words* identities;
-  Vector ahead, weight;
+  Vector numbers[NUMBERS];
   long long step;
+  int visit;
+  bool prefetches;
 };
 
-enum Kind { FIRST, MIDDLE, LAST };
-
-struct Reader {
+struct Cell {
   const Arguments& a;
   const View& view;
-  long long index;
-  Row& __restrict row;
-  Work* __restrict work;
-  const Vector* point;
+  long long place;  // the row's number
+  unsigned site;
+  Vector* __restrict own;
+  Vector* __restrict scratch;
 
-  Vector y(int i) const { return point[i]; }
-  Vector near(int n, int j) const { return view.near[(long long)a.neighbours[index * NEIGHBOURS + n] * SHARED + j]; }
-  Vector noise(int j) const { return work->noise[j]; }
-  Vector memory(int j) const { return row.y[DYNAMIC + j]; }
+  Vector row(int i) const { return own[i]; }
+  Vector work(int i) const { return scratch[i]; }
+  Vector near(int n, int j) const { return view.near[(long long)a.neighbours[place * NEIGHBOURS + n] * SHARED + j]; }
+  Vector number(int j) const { return view.numbers[j]; }
   Vector uniform(int j) const { return view.uniform[j]; }
-  Vector local(int j) const { return view.local[index * LOCAL + j]; }
+  Vector local(int j) const { return view.local[place * LOCAL + j]; }
   Vector timed(int j) const { return view.timed[j]; }
-  Vector timed_local(int j) const { return view.timed_local[index * TIMED_LOCAL + j]; }
-  void share(int j, Vector value) { view.shared[index * SHARED + j] = value; }
-  void set_noise(int j, Vector value) { work->noise[j] = value; }
-  void set_memory(int j, Vector value) { row.y[DYNAMIC + j] = value; }
+  Vector timed_local(int j) const { return view.timed_local[place * TIMED_LOCAL + j]; }
+  int index(int j) const { return a.indices[j]; }
+  Vector weight(int j) const { return a.weights[j] - Vector(); }
+  void set_row(int i, Vector value) { own[i] = value; }
+  void set_work(int i, Vector value) { scratch[i] = value; }
+  void share(int j, Vector value) { view.shared[place * SHARED + j] = value; }
 
-  template <int COUNT>
-  __attribute__((always_inline)) void normals(unsigned stream, unsigned site, unsigned first, Vector* out) const {
+  template <int DRAWS>
+  __attribute__((always_inline)) void normals(unsigned stream, unsigned first, Vector* out) const {
     // Float lanes take two rounds of 64-bit lanes, the even and the odd. Double lanes put two pairs in one Box-Muller.
-    constexpr int DRAWS = (COUNT + 3) / 4, HALVES = 8 / sizeof(Real);
+    constexpr int HALVES = 8 / sizeof(Real);
     const Words* who = view.identities;
     Wides sites;
-    if constexpr (HALVES == 2) sites = (Wides)(*(const Words*)(a.cells + index * LANES) * SITES + site);
-    else sites = __builtin_convertvector(*(const HalfWords*)(a.cells + index * LANES) * SITES + site, Wides);
+    if constexpr (HALVES == 2) sites = (Wides)(*(const Words*)(a.cells + place * LANES) * SITES + site);
+    else sites = __builtin_convertvector(*(const HalfWords*)(a.cells + place * LANES) * SITES + site, Wides);
     Wides word[DRAWS * HALVES][4], key[DRAWS * HALVES][2];
     UNROLL for (int n = 0; n < DRAWS * HALVES; n++) {
       const int shift = 32 * (n % HALVES);
       word[n][0] = sites >> shift;
       word[n][1] = (Wides)who[2] >> shift;
       word[n][2] = Wides() + (unsigned)view.step;
-      word[n][3] = Wides() + draw_label(view.step, stream, first + n / HALVES);
+      word[n][3] = Wides() + draw_label(view.step, stream + view.visit, first + n / HALVES);
       key[n][0] = (Wides)who[0] >> shift;
       key[n][1] = (Wides)who[1] >> shift;
     }
@@ -104,139 +100,138 @@ struct Reader {
   }
 };
 
-template <Kind KIND>
-struct Stepper : Reader {
-  __attribute__((always_inline)) void slope(int i, Vector k) {
-    if (KIND != LAST) work->point[i] = fused(view.ahead, k, row.y[i]);
-    if (KIND == LAST) row.y[i] = fused(view.weight, k, MIDPOINT ? row.y[i] : work->sum[i]);
-    else if (!MIDPOINT) work->sum[i] = fused(view.weight, k, KIND == FIRST ? row.y[i] : work->sum[i]);
-  }
-};
-
-// A long body is compiled once, and leaves its slopes in a buffer.
-struct Buffer : Reader {
-  Vector* __restrict slopes;
-  void slope(int i, Vector k) { slopes[i] = k; }
-};
-
-__attribute__((noinline)) static void long_rate(Buffer cell) {
-  if constexpr (LONG) rate<Vector>(cell);
-}
-
-__attribute__((noinline)) static void publish_row(Reader cell) { publish<Vector>(cell); }
-
-template <Kind KIND>
-__attribute__((noinline)) static void run_stage(const Arguments& a, const View view, int begin, int end) {
-  for (int index = begin; index < end; index++) {
-    Row& row = view.rows[index];
-    Work* work = view.work[index];
-    Stepper<KIND> cell{{a, view, index, row, work, KIND == FIRST ? row.y : work->point}};
-    if constexpr (LONG) {
-      Vector slopes[DYNAMIC];
-      long_rate({cell, slopes});
-      for (int i = 0; i < DYNAMIC; i++) cell.slope(i, slopes[i]);
-    } else {
-      rate<Vector>(cell);
-    }
-    if (KIND == LAST) normalise(row.y);
-    cell.point = KIND == LAST ? row.y : work->point;
-    if constexpr (LONG) publish_row(cell);
-    else publish<Vector>(cell);
-  }
-}
-
 INLINE void prefetch(const Vector* from, int count) {
   UNROLL for (int i = 0; i < count; i++) __builtin_prefetch(from + i, 0, 2);
 }
 
-// Noise is all arithmetic, so a lattice that outgrows the cache meanwhile fetches what the first stage reads.
-__attribute__((noinline)) static void run_noise(const Arguments& a, const View view, int begin, int end) {
-  for (int index = begin; index < end; index++) {
-    if (a.outgrows_cache) {
-      prefetch(view.rows[index].y, DYNAMIC);
-      prefetch(view.shared + (long long)index * SHARED, SHARED);
-      for (long long n = 0; n < NEIGHBOURS; n++)
-        prefetch(view.near + (long long)a.neighbours[index * (long long)NEIGHBOURS + n] * SHARED, SHARED);
-    }
-    Reader cell{a, view, index, view.rows[index], view.work[index], view.rows[index].y};
-    shake<Vector>(cell);
+// Noise is all arithmetic, so a lattice that outgrows the cache meanwhile fetches what the next pass reads.
+OUTLINE void prefetch_row(const Arguments& a, const View& view, long long place) {
+  prefetch(view.rows + place * ROW, ROW);
+  prefetch(view.shared + place * SHARED, SHARED);
+  for (int n = 0; n < NEIGHBOURS; n++) prefetch(view.near + (long long)a.neighbours[place * NEIGHBOURS + n] * SHARED, SHARED);
+}
+
+template <int UPDATE, int SITE>
+OUTLINE void run_sites(const Arguments& a, const View view, int begin, int end) {
+  for (long long place = begin; place < end; place++) {
+    if (SITE == 0 && view.prefetches) prefetch_row(a, view, place);
+    Vector* scratch = WORK && UPDATE ? view.work[place] + first_work(SITE) : nullptr;
+    Cell cell{a, view, place, SITE, view.rows + place * ROW + first_row(SITE), scratch};
+    update<UPDATE, SITE, Vector>(cell);
   }
 }
+
+template <int UPDATE, int SITE = 0>
+INLINE void run_pass(const Arguments& a, const View& view, int begin, int end) {
+  run_sites<UPDATE, SITE>(a, view, begin, end);
+  if constexpr (SITE + 1 < SITES) run_pass<UPDATE, SITE + 1>(a, view, begin, end);
+}
+
+struct StatePlaces {
+  int of[SITES * WIDTH];
+  constexpr StatePlaces() : of() {
+    for (int n = 0; n < SITES * WIDTH; n++) of[n] = state_place(n);
+  }
+};
+constexpr StatePlaces STATE_PLACES;
 
 // Copies the first COUNT numbers of each site out to a plain (members, cells, SITES, COUNT) array.
 template <int COUNT>
-static void unpack(const Arguments& a, long long block, int begin, int end, Real* out) {
-  for (long long index = begin; index < end; index++) {
-    const Row& row = a.rows[block * a.row_count + index];
+OUTLINE void unpack(const Arguments& a, long long block, int begin, int end, Real* out) {
+  for (long long place = begin; place < end; place++) {
+    const Vector* row = a.rows + (block * a.row_count + place) * ROW;
     for (int lane = 0; lane < LANES; lane++) {
-      const long long member = a.members[block * LANES + lane], cell = a.cells[index * LANES + lane];
+      const long long member = a.members[block * LANES + lane], cell = a.cells[place * LANES + lane];
       if (member < 0 || cell < 0) continue;
       Real* to = out + (member * a.cell_count + cell) * SITES * COUNT;
-      for (int site = 0; site < SITES; site++) {
-        for (int i = 0; i < PARAMS; i++) *to++ = row.y[site * PARAMS + i][lane];
-        for (int i = 0; i < COUNT - PARAMS; i++) *to++ = row.y[DYNAMIC + site * (WIDTH - PARAMS) + i][lane];
-      }
+      for (int site = 0; site < SITES; site++)
+        for (const int *from = STATE_PLACES.of + site * WIDTH, *stop = from + COUNT; from < stop; from++)
+          *to++ = *from < 0 ? 0 : row[*from][lane];
     }
   }
 }
 
-INLINE Vector* shared_of(const Arguments& a, long long block, int parity) {
-  return a.shared + (2 * block + parity) * a.shared_rows * SHARED;
+INLINE Vector* shared_of(const Arguments& a, long long block, int buffer) {
+  return a.shared + (BUFFERS * block + buffer) * a.shared_rows * SHARED;
 }
 
-INLINE void run_task(const Arguments& a, Work**& top, long long block, const int* from, const int* to, long long count) {
-  const int begin = from[0], end = to[0], step = count / STAGES, stage = count % STAGES;
-  Vector* near = shared_of(a, block, stage % 2);
-  for (const int* merge = a.merges + 4 * from[1]; merge < a.merges + 4 * to[1]; merge += 4) {
+INLINE void merge_ghosts(const Arguments& a, Vector* near, int begin, int end) {
+  for (const int* merge = a.merges + 4 * begin; merge < a.merges + 4 * end; merge += 4) {
     Vector* ghost = near + (long long)merge[0] * SHARED;
     const Vector *first = near + (long long)merge[1] * SHARED, *second = near + (long long)merge[2] * SHARED;
     const Lanes pattern = a.patterns[merge[3]];
     for (int j = 0; j < SHARED; j++) ghost[j] = pick(first[j], second[j], pattern);
   }
-  const Stage weights = stage_of(stage, a.dt);
-  Row* rows = a.rows + block * a.row_count;
-  Work** work = a.work + block * a.row_count;
-  const auto view_at = [&](int half_steps) {
-    const long long time = block * (2 * a.steps + 1) + 2 * step + half_steps;
-    return View{rows, work, near, a.uniform + block * UNIFORM, a.local + block * a.row_count * LOCAL,
-                a.timed + time * TIMED, a.timed_local + time * a.row_count * TIMED_LOCAL,
-                shared_of(a, block, 1 - stage % 2), a.identities + 3 * block, constant(weights.ahead),
-                constant(weights.weight), a.step + step};
-  };
-  for (int index = begin; stage == 0 && index < end; index++) work[index] = *top++;
-  if (NOISES && stage == 0) run_noise(a, view_at(1), begin, end);
-  if (stage == 0) run_stage<FIRST>(a, view_at(weights.half_steps), begin, end);
-  else if (stage < STAGES - 1) run_stage<MIDDLE>(a, view_at(weights.half_steps), begin, end);
-  else run_stage<LAST>(a, view_at(weights.half_steps), begin, end);
-  for (int index = end - 1; stage == STAGES - 1 && index >= begin; index--) *--top = work[index];
-  if (stage == STAGES - 1 && a.frame_of[step] >= 0)
-    unpack<PARAMS>(a, block, begin, end, a.frames + a.frame_of[step] * a.member_count * a.cell_count * DYNAMIC);
+}
+
+INLINE void run_task(const Arguments& a, Vector**& top, long long block, const int* from, const int* to, unsigned count) {
+  const int begin = from[0], end = to[0], step = count / unsigned(a.stage_count), number = count - step * a.stage_count;
+  const Stage* stage = a.stages + number;
+  const bool is_last = number == a.stage_count - 1;
+  Vector *near = shared_of(a, block, stage->reads), **work = a.work + block * a.row_count;
+  if (stage->reads_neighbours) merge_ghosts(a, near, from[1], to[1]);
+  for (int place = begin; WORK && number == 0 && place < end; place++) work[place] = *top++;
+  for (int n = stage[0].first_pass; n < stage[1].first_pass; n++) {
+    const long long time = block * (2 * a.steps + 1) + 2 * step + a.passes[n].half_steps;
+    View view{a.rows + block * a.row_count * ROW, work, shared_of(a, block, stage->writes), near,
+              a.uniform + block * UNIFORM, a.local + block * a.row_count * LOCAL, a.timed + time * TIMED,
+              a.timed_local + time * a.row_count * TIMED_LOCAL, a.identities + 3 * block};
+    UNROLL for (int j = 0; j < NUMBERS; j++) view.numbers[j] = a.numbers[n * NUMBERS + j] - Vector();
+    view.step = a.step + step, view.visit = a.passes[n].visit;
+    view.prefetches = a.outgrows_cache && n == 0 && n + 1 < stage[1].first_pass;
+    with_constant<UPDATES>(a.passes[n].update, [&](auto update) { run_pass<update.value>(a, view, begin, end); });
+  }
+  for (int place = end - 1; WORK && is_last && place >= begin; place--) *--top = work[place];
+  if (is_last && a.frame_of[step] >= 0)
+    unpack<PARAMS>(a, block, begin, end, a.frames + a.frame_of[step] * a.member_count * a.cell_count * SITES * PARAMS);
+}
+
+// Moves `count` components between the rows and a plain (count, members, cells, SITES) array. `places` is (count, SITES).
+template <bool OUT>
+INLINE void exchange(const Arguments& a, long long blocks, const int* places, long long count, Real* plain) {
+  const long long stride = a.member_count * a.cell_count * SITES;
+  for (long long block = 0; block < blocks; block++)
+    for (long long place = 0; place < a.row_count; place++) {
+      Real* row = (Real*)(a.rows + (block * a.row_count + place) * ROW);
+      long long at[LANES];  // padding reads the first site, and writes nothing
+      bool whole = true;
+      for (int lane = 0; lane < LANES; lane++) {
+        const long long member = a.members[block * LANES + lane], cell = a.cells[place * LANES + lane];
+        at[lane] = member < 0 || cell < 0 ? -1 : (member * a.cell_count + cell) * SITES;
+        whole &= at[lane] >= 0;
+      }
+      for (long long n = 0; n < count * SITES; n++) {
+        Real *there = plain + n / SITES * stride + n % SITES, *here = row + places[n] * LANES;
+        if (whole && places[n] >= 0) {
+          UNROLL for (int lane = 0; lane < LANES; lane++) OUT ? there[at[lane]] = here[lane] : here[lane] = there[at[lane]];
+          continue;
+        }
+        for (int lane = 0; lane < LANES; lane++) {
+          if (OUT && at[lane] >= 0) there[at[lane]] = places[n] < 0 ? 0 : here[lane];
+          if (!OUT && places[n] >= 0) here[lane] = there[at[lane] < 0 ? 0 : at[lane]];
+        }
+      }
+    }
 }
 
 extern "C" {
 
 int lanes() { return LANES; }
-int row_vectors() { return sizeof(Row) / sizeof(Vector); }
-int work_vectors() { return sizeof(Work) / sizeof(Vector); }
 
 // Takes the state (members, cells, SITES, WIDTH). Padding repeats the first member or cell, and is never read back.
 void load(const Arguments* arguments, long long blocks, const Real* state) {
   const Arguments& a = *arguments;
   FlushDenormals flush;
   for (long long block = 0; block < blocks; block++) {
-    View view{};
-    view.shared = shared_of(a, block, 0);
-    for (long long index = 0; index < a.row_count; index++) {
-      Row& row = a.rows[block * a.row_count + index];
+    View view{a.rows + block * a.row_count * ROW, nullptr, shared_of(a, block, 0)};
+    for (long long place = 0; place < a.row_count; place++) {
       for (int lane = 0; lane < LANES; lane++) {
-        const long long member = a.members[block * LANES + lane], cell = a.cells[index * LANES + lane];
+        const long long member = a.members[block * LANES + lane], cell = a.cells[place * LANES + lane];
         const Real* from = state + ((member < 0 ? 0 : member) * a.cell_count + (cell < 0 ? 0 : cell)) * SITES * WIDTH;
-        for (int site = 0; site < SITES; site++) {
-          for (int i = 0; i < PARAMS; i++) row.y[site * PARAMS + i][lane] = *from++;
-          for (int i = 0; i < WIDTH - PARAMS; i++) row.y[DYNAMIC + site * (WIDTH - PARAMS) + i][lane] = *from++;
-        }
+        for (int n = 0; n < SITES * WIDTH; n++)
+          if (STATE_PLACES.of[n] >= 0) view.rows[place * ROW + STATE_PLACES.of[n]][lane] = from[n];
       }
-      publish_row({a, view, index, row, nullptr, row.y});
+      run_pass<0>(a, view, place, place + 1);  // shows it to the neighbours
     }
   }
 }
@@ -245,14 +240,22 @@ void store(const Arguments* a, long long blocks, Real* state) {
   for (long long block = 0; block < blocks; block++) unpack<WIDTH>(*a, block, 0, a->row_count, state);
 }
 
-// Runs all steps on blocks [first, last). `tasks` (count, 3) lists (strips from, to, stage) for `depth` stages.
+void gather(const Arguments* a, long long blocks, const int* places, long long count, Real* plain) {
+  exchange<true>(*a, blocks, places, count, plain);
+}
+
+void scatter(const Arguments* a, long long blocks, const int* places, long long count, Real* plain) {
+  exchange<false>(*a, blocks, places, count, plain);
+}
+
+// Runs the stages on blocks [first, last). `tasks` (count, 3) lists (strips from, to, stage) for `depth` stages.
 // Other threads may work on other strips of the same block; each then waits for the strips that it touches.
-// `top` is this thread's stack of free Work, as deep as the tasks need.
+// `top` is this thread's stack of free work, as deep as the tasks need.
 void advance(const Arguments* arguments, long long first, long long last, const int* tasks, long long count,
-             long long depth, Work** top) {
+             long long depth, Vector** top) {
   const Arguments a = *arguments;
   FlushDenormals flush;
-  const long long stages = a.steps * STAGES;
+  const long long stages = a.last - a.first;
   for (long long block = first; block < last; block++)
     for (long long done = 0; done < stages; done += depth)
       for (const int* task = tasks; task < tasks + 3 * count; task += 3) {
@@ -262,7 +265,7 @@ void advance(const Arguments* arguments, long long first, long long last, const 
         for (int n = from[2]; n < to[2]; n++)
           for (int spins = 0; __atomic_load_n(a.progress + a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
             if (spins > 2000) sched_yield();
-        run_task(a, top, block, from, to, stage);
+        run_task(a, top, block, from, to, a.first + stage);
         if (from[2] < to[2])  // waiting is mutual, so only then does anyone ask
           for (int strip = task[0]; strip < task[1]; strip++)
             __atomic_store_n(a.progress + strip, ticket + 1, __ATOMIC_RELEASE);

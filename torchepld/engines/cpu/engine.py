@@ -5,23 +5,24 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from ctypes import c_double, c_longlong, c_void_p
+from ctypes import c_longlong, c_void_p
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...energy.coefficient import START
-from ..base import Engine, Job
+from ..base import Job
+from ..fused import FusedEngine
 from ..kernels.sitecode import SiteCode
 from .compiler import load_library
 from .layout import L2_BYTES, Layout
 from .schedule import plan
 
 ARRAYS = "rows work shared neighbours cells members identities strips merges patterns waits progress"
-ARRAYS += " uniform local timed timed_local frame_of frames"
-COUNTS = "row_count shared_rows member_count cell_count outgrows_cache step steps"
+ARRAYS += " stages passes numbers indices weights uniform local timed timed_local frame_of frames"
+COUNTS = "row_count shared_rows member_count cell_count outgrows_cache stage_count step steps first last"
 LARGE_ROWS = 2**14
 THREAD_WORTH = 300_000  # statements executed, below which starting a thread costs more than it saves
 
@@ -32,7 +33,6 @@ class Arguments(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ARRAYS.split()),
         *((name, c_longlong) for name in COUNTS.split()),
-        ("dt", c_double),
     )
 
 
@@ -48,27 +48,27 @@ def cpu_source(code: SiteCode) -> str:
     return code.source("cpu/simd.h", "cpu/driver.cpp")
 
 
-class CpuEngine(Engine):
+class CpuEngine(FusedEngine):
     name = "fused CPU"
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.code = SiteCode(job)
         self.library = load_library(cpu_source(self.code))
         self._arrange()
 
     def _arrange(self) -> None:
         """Lay the members out for the present number of threads."""
         job, code, lattice = self.job, self.code, self.job.system.lattice
-        self.threads, lanes, vectors = torch.get_num_threads(), self.library.lanes(), self.library.row_vectors()
-        work_vectors = self.library.work_vectors()
-        row_bytes = (vectors + work_vectors + 2 * len(code.shared)) * lanes * job.dtype.itemsize
-        self.layout = layout = Layout(lattice, list(code.offsets), job.shape[0], lanes, row_bytes, self.threads)
-        self.schedule = plan(layout, code.stages, self.threads)
+        self.threads, lanes = torch.get_num_threads(), self.library.lanes()
+        vectors, work_vectors = code.first_places("row")[-1], code.first_places("work")[-1]
+        row_bytes = (vectors + work_vectors + code.buffers * len(code.shared)) * lanes * job.dtype.itemsize
+        tile = code.scheme.colouring.tile if code.scheme.colouring else None
+        self.layout = layout = Layout(lattice, list(code.offsets), job.shape[0], lanes, row_bytes, self.threads, tile)
+        self.schedule = plan(layout, code.stage_count, self.threads)
         if layout.rows > LARGE_ROWS:
             _return_freed_memory()
-        self.steps_per_call = code.slots.steps_per_call(layout.blocks * lanes)
-        self.arguments = Arguments(row_count=layout.rows, shared_rows=layout.shared_rows, dt=job.run.dt)
+        self.steps_per_call = code.coefficients.steps_per_call(layout.blocks * lanes)
+        self.arguments = Arguments(row_count=layout.rows, shared_rows=layout.shared_rows, stage_count=code.stage_count)
         self.arguments.member_count, self.arguments.cell_count = job.shape[0], lattice.cells
         self.arguments.outgrows_cache = layout.rows * row_bytes > 4 * L2_BYTES
         self.arrays: dict[str, Tensor] = {}
@@ -76,7 +76,9 @@ class CpuEngine(Engine):
         edges = np.arange(math.prod(layout.strip_grid) + 1)
         by_strip = layout.strip_of_row, layout.strip_of_merge, self.schedule.waits[:, 0]
         self._hold("rows", _zeros(layout.blocks * layout.rows * vectors * lanes, job.dtype))
-        self._hold("shared", _zeros(layout.blocks * 2 * layout.shared_rows * len(code.shared) * lanes, job.dtype))
+        self._hold(
+            "shared", _zeros(layout.blocks * code.buffers * layout.shared_rows * len(code.shared) * lanes, job.dtype)
+        )
         busy = self.threads if layout.team else min(self.threads, layout.blocks)
         self._hold("work", torch.zeros(layout.blocks * layout.rows, dtype=torch.int64))
         self.pools = [Pool(self.schedule.in_flight, work_vectors * lanes * job.dtype.itemsize) for _ in range(busy)]
@@ -87,8 +89,11 @@ class CpuEngine(Engine):
         self._hold_integers("waits", self.schedule.waits[:, 1])
         self._hold_integers("patterns", layout.patterns, lane_integer)
         self._hold_integers("identities", job.noise.identities()[:, layout.members].transpose(1, 0, 2), lane_integer)
-        self._hold_table("uniform", START)
-        self._hold_table("local", START)
+        for name in ("stages", "passes", "indices"):
+            self._hold_integers(name, getattr(code, name))
+        for name in ("numbers", "weights"):
+            self._hold(name, torch.tensor(getattr(code, name), dtype=job.dtype))
+        self.refresh()
 
     def _hold(self, name: str, array: Tensor) -> None:
         """Keep `array` alive and point the kernel to it. torch aligns its memory to 64 bytes, as vectors need."""
@@ -99,9 +104,9 @@ class CpuEngine(Engine):
         self._hold(name, torch.tensor(np.ascontiguousarray(array)).to(dtype))
 
     def _hold_table(self, kind: str, times: np.ndarray) -> None:
-        if self.code.slots.slots[kind]:
+        if self.code.coefficients.slots[kind]:
             members, cells = torch.tensor(self.layout.members)[:, None], torch.tensor(self.layout.cells)
-            table = self.code.slots.table(kind, times)[:, :, members, cells if "local" in kind else 0]
+            table = self.code.coefficients.table(kind, times)[:, :, members, cells if "local" in kind else 0]
             self._hold(kind, table.permute(2, 0, 3, 1, 4))  # (blocks, times, rows | 1, slots, lanes)
 
     def load(self, state: Tensor) -> None:
@@ -120,13 +125,27 @@ class CpuEngine(Engine):
             self.load(state)
         return super().advance(step, count, stops)
 
-    def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
+    def _exchange(self, function: Any, places: np.ndarray, plain: Tensor) -> Tensor:
+        blocks, count = c_longlong(self.layout.blocks), c_longlong(len(places))
+        function(ctypes.byref(self.arguments), blocks, c_void_p(places.ctypes.data), count, c_void_p(plain.data_ptr()))
+        return plain
+
+    def gather(self, places: np.ndarray) -> Tensor:
+        plain = torch.empty(len(places), *self.job.shape[:2], dtype=self.job.dtype)
+        return self._exchange(self.library.gather, places, plain)
+
+    def scatter(self, places: np.ndarray, values: Tensor) -> None:
+        plain = values.to(self.job.dtype).expand(len(places), *self.job.shape[:2]).contiguous()
+        self._exchange(self.library.scatter, places, plain)
+
+    def _begin(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
+        self.arguments.step, self.arguments.steps = step, len(frame_of)
+        self.arguments.frame_of, self.arguments.frames = frame_of.ctypes.data, frames.data_ptr()
+
+    def _run(self, first: int, last: int) -> None:
         arguments, layout, schedule = self.arguments, self.layout, self.schedule
-        times = self.job.half_step_times(step, len(frame_of))
-        self._hold_table("timed", times)
-        self._hold_table("timed_local", times)
-        arguments.step, arguments.steps = step, len(frame_of)
-        arguments.frame_of, arguments.frames = frame_of.ctypes.data, frames.data_ptr()
+        arguments.first, arguments.last = first, last
+        work = (last - first) * self.code.statements // self.code.stage_count * layout.rows * layout.blocks
 
         def run(first: int, last: int, tasks: np.ndarray, pool: Pool) -> None:
             blocks, sweep = map(c_longlong, (first, last)), map(c_longlong, (len(tasks), schedule.depth))
@@ -136,8 +155,9 @@ class CpuEngine(Engine):
         if layout.team:
             self.arrays["progress"].numpy()[:] = 0
             return _together([partial(run, 0, layout.blocks, *own) for own in zip(schedule.tasks, self.pools)])
-        work = len(frame_of) * self.code.stages * self.code.statements * layout.rows * layout.blocks
         threads = max(1, min(self.threads, layout.blocks, work // THREAD_WORTH))
+        if threads == 1:
+            return run(0, layout.blocks, schedule.tasks[0], self.pools[0])
         # Threads take blocks as they come free, so that a busy core does not hold the others up.
         edges = np.linspace(0, layout.blocks, min(layout.blocks, 8 * threads) + 1).astype(int).tolist()
         queue = iter(list(itertools.pairwise(edges)))

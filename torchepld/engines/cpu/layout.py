@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...crystal.lattice import Lattice, shifted_cells
+from ...crystal.grid import grid_offset, shifted_cells
+from ...crystal.lattice import Lattice
 
 L1_BYTES, L2_BYTES = 32 * 2**10, 2**20
 TEAM_ROWS = 48  # per thread; fewer are not worth waiting for one another
@@ -25,10 +26,16 @@ def _in_teams(rows: int, blocks: int, threads: int) -> bool:
 
 
 def choose_cuts(
-    lattice: Lattice, offsets: Sequence[tuple[int, ...]], members: int, lanes: int, row_bytes: int, threads: int
+    lattice: Lattice,
+    offsets: Sequence[tuple[int, ...]],
+    members: int,
+    lanes: int,
+    row_bytes: int,
+    threads: int,
+    tile: tuple[int, ...] | None,
 ) -> tuple[int, ...]:
-    """The number of parts along each direction that should run fastest."""
-    reach = np.abs(np.array([*offsets, (0,) * lattice.dimensions])).max(0)
+    """The number of parts along each direction that should run fastest. Colours repeat after a `tile` of cells."""
+    reach = np.abs(np.array([*(grid_offset(lattice, offset) for offset in offsets), (0,) * lattice.dimensions])).max(0)
 
     def cost(cuts: tuple[int, ...]) -> float:
         box = -(-np.array(lattice.size) // cuts)
@@ -37,6 +44,8 @@ def choose_cuts(
         ghosts = math.prod(box + reach * edges) - rows
         rounds = 1.1 * blocks / threads if _in_teams(rows, blocks, threads) else -(-blocks // threads)
         slowdown = 1 + 0.15 * (rows * row_bytes > L1_BYTES) + 0.2 * (rows * row_bytes > L2_BYTES)
+        if tile and any(n > 1 and length % period for n, length, period in zip(cuts, box, tile)):
+            slowdown *= 1.8  # rows then hold several colours, and are worked on for each
         return float(rounds * (rows * slowdown + 0.1 * ghosts + 0.5))
 
     powers = [2**n for n in range(lanes.bit_length())]
@@ -55,9 +64,10 @@ class Layout:
         lanes: int,
         row_bytes: int,
         threads: int,
+        tile: tuple[int, ...] | None = None,
     ) -> None:
         self.lanes, self.row_bytes = lanes, row_bytes
-        cuts = choose_cuts(lattice, offsets, members, lanes, row_bytes, threads)
+        cuts = choose_cuts(lattice, offsets, members, lanes, row_bytes, threads, tile)
         box, parts = -(-np.array(lattice.size) // cuts), math.prod(cuts)
         self.rows, self.parts = int(math.prod(box)), parts
         self.blocks = -(-members * parts // lanes)

@@ -1,7 +1,9 @@
 // Vectors as wide as the CPU has, in GCC and Clang vector extensions. Freestanding: it needs no library.
 
 #define INLINE static inline __attribute__((always_inline))
+#define OUTLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 32")
+#define LOOP _Pragma("GCC unroll 1")
 #if defined(__AVX512F__)
 #define BYTES 64
 #elif defined(__AVX2__)
@@ -67,6 +69,18 @@ INLINE Wides multiply_low(Wides x, unsigned by) { return (Wides)__builtin_ia32_p
 #else
 INLINE Wides multiply_low(Wides x, unsigned by) { return (x & 0xFFFFFFFFu) * by; }
 #endif
+
+INLINE bool any(Lanes mask) {
+#if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
+  return __builtin_ia32_ptestmd512((Ints)mask, (Ints)mask, -1);
+#elif defined(__x86_64__) && BYTES == 32
+  return __builtin_ia32_movmskps256((Floats)mask);
+#else
+  bool found = false;
+  UNROLL for (int n = 0; n < LANES; n++) found |= mask[n] != 0;
+  return found;
+#endif
+}
 
 // The low words of two vectors in one, alternating.
 INLINE Words weave(Wides even, Wides odd) { return (Words)((even & 0xFFFFFFFFu) | odd << 32); }

@@ -1,12 +1,15 @@
-// One thread works on one cell, so the site code's number type is a plain scalar.
+// One thread works on one site, so the site code's number type is a plain scalar.
 
 #define INLINE static __device__ __forceinline__
+#define OUTLINE INLINE
 #define UNROLL _Pragma("unroll")
+#define LOOP _Pragma("unroll 1")
 
 typedef float Floats;
 typedef unsigned Words;
 
 INLINE Real constant(double x) { return Real(x); }
+INLINE bool any(bool mask) { return mask; }
 INLINE float floats(float x) { return x; }
 INLINE float from_signed(unsigned x) { return float(int(x)); }
 INLINE float from_bits(unsigned x) { return __uint_as_float(x); }

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ...crystal.lattice import shifted_cells
-from ...energy.coefficient import START
-from ..base import Engine, Job
+from ...schemes.base import STATE
+from ..base import Job
+from ..fused import FusedEngine
 from ..kernels.sitecode import SiteCode
 from .runtime import Gpu
 
-ARRAYS = "state scratch neighbours identities uniform local timed timed_local frame_of frames"
-COUNTS = "members cells step first last"
+ARRAYS = "rows scratch neighbours identities stages passes numbers indices weights"
+ARRAYS += " uniform local timed timed_local frame_of frames"
+COUNTS = "members cells stage_count step first last"
 WARP, USUAL_THREADS, MOST_THREADS = 32, 128, 256
 SHARED_BYTES = 48 * 2**10  # what every device gives a block without being asked
 LAUNCH_WORK, BUSY_UNITS = 2 * 10**10, 2**15  # statements per launch, counting a device as at least this full
@@ -26,7 +28,6 @@ class Arguments(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ARRAYS.split()),
         *((name, ctypes.c_longlong) for name in COUNTS.split()),
-        ("dt", ctypes.c_double),
     )
 
 
@@ -37,33 +38,40 @@ def cuda_source(code: SiteCode) -> str:
 open_gpu = cache(Gpu)
 
 
-class CudaEngine(Engine):
+class CudaEngine(FusedEngine):
     name = "fused CUDA"
 
     def __init__(self, job: Job, gpu: Gpu | None = None) -> None:
         super().__init__(job)
-        self.code = code = SiteCode(job)
+        code, lattice, members = self.code, job.system.lattice, job.shape[0]
         self.gpu, self.source = gpu or open_gpu(job.device), cuda_source(code)
-        lattice, members = job.system.lattice, job.shape[0]
         self.units = units = members * lattice.cells
-        threads = -(-min(units, max(lattice.cells, USUAL_THREADS)) // WARP) * WARP
-        shared_bytes = 2 * len(code.shared) * threads * job.dtype.itemsize
-        self.resident = threads <= MOST_THREADS and shared_bytes <= SHARED_BYTES
+        threads = -(-min(members * lattice.sites, max(lattice.sites, USUAL_THREADS)) // WARP) * WARP
+        per_block = threads // lattice.sites
+        shared_bytes = code.buffers * len(code.shared) * per_block * lattice.cells * job.dtype.itemsize
+        self.resident = threads <= MOST_THREADS and shared_bytes <= SHARED_BYTES and not code.has_host_stages
         self.function = self.gpu.function(self.source, "resident" if self.resident else "staged")
-        self.arguments = Arguments(members=members, cells=lattice.cells, dt=job.run.dt)
+        self.arguments = Arguments(members=members, cells=lattice.cells, stage_count=code.stage_count)
         self.arrays: dict[str, Tensor] = {}
+        self._indices: dict[bytes, Tensor] = {}
+        # Two more rows stand for what a site does not have: one takes the writes, and the last stays 0.
+        self._hold("rows", torch.zeros(code.first_places("row")[-1] + 2, units, dtype=job.dtype, device=job.device))
         if self.resident:
-            self.geometry = -(-members // (threads // lattice.cells)), threads, shared_bytes
+            self.geometry = -(-members // per_block), threads, shared_bytes
         else:
-            self.geometry = -(-units // USUAL_THREADS), USUAL_THREADS, 0
-            rows = 2 * len(lattice.basis) * job.system.params + len(code.noises) + 2 * len(code.shared)
+            self.geometry = -(-units // USUAL_THREADS) * len(lattice.basis), USUAL_THREADS, 0
+            rows = code.first_places("work")[-1] + code.buffers * len(code.shared)
             self._hold("scratch", torch.empty(rows, units, dtype=job.dtype, device=job.device))
-        self.steps_per_call = code.slots.steps_per_call(members)
-        self.steps_per_launch = max(1, LAUNCH_WORK // (code.stages * code.statements * max(units, BUSY_UNITS)))
+        self.steps_per_call = code.coefficients.steps_per_call(members)
+        self.steps_per_launch = max(1, LAUNCH_WORK // (code.statements * max(units, BUSY_UNITS)))
         self._hold("neighbours", torch.tensor(np.array([shifted_cells(lattice, o) for o in code.offsets])).int())
         self._hold("identities", torch.tensor(job.noise.identities()).int())
-        self._hold_table("uniform", START)
-        self._hold_table("local", START)
+        for name in ("stages", "passes", "indices"):
+            self._hold(name, torch.tensor(getattr(code, name)).int())
+        for name in ("numbers", "weights"):
+            self._hold(name, torch.tensor(getattr(code, name), dtype=job.dtype))
+        self._state_places = code.places(STATE, job.system.layout())
+        self.refresh()
 
     def _hold(self, name: str, array: Tensor) -> None:
         """Put `array` on the device for the kernel. torch reuses what it replaces only later on the same stream."""
@@ -71,29 +79,39 @@ class CudaEngine(Engine):
         setattr(self.arguments, name, self.arrays[name].data_ptr())
 
     def _hold_table(self, kind: str, times: np.ndarray) -> None:
-        if self.code.slots.slots[kind]:
-            self._hold(kind, self.code.slots.table(kind, times))
+        if self.code.coefficients.slots[kind]:
+            self._hold(kind, self.code.coefficients.table(kind, times))
+
+    def _rows_at(self, places: np.ndarray, missing: int) -> Tensor:
+        rows = np.where(places < 0, len(self.arrays["rows"]) + missing, places).astype(np.int64).ravel()
+        if rows.tobytes() not in self._indices:
+            self._indices[rows.tobytes()] = torch.from_numpy(rows).to(self.job.device)
+        return self._indices[rows.tobytes()]
+
+    def gather(self, places: np.ndarray) -> Tensor:
+        rows = self.arrays["rows"].index_select(0, self._rows_at(places, -1))
+        return rows.view(*places.shape, self.units).mT.reshape(len(places), *self.job.shape[:2])
+
+    def scatter(self, places: np.ndarray, values: Tensor) -> None:
+        values = values.to(self.job.dtype).expand(len(places), *self.job.shape[:2]).reshape(len(places), self.units, -1)
+        self.arrays["rows"].index_copy_(0, self._rows_at(places, -2), values.mT.reshape(-1, self.units))
 
     def load(self, state: Tensor) -> None:
-        params = self.job.system.params
-        cells = state.detach().to(self.job.device, self.job.dtype).reshape(self.units, -1, state.shape[-1])
-        self._hold("state", torch.cat([cells[..., :params].flatten(1), cells[..., params:].flatten(1)], 1).T)
+        self.scatter(self._state_places, state.detach().to(self.job.device).permute(2, 0, 1))
+        self._shown = False
 
     def read(self) -> Tensor:
-        members, sites, width = self.job.shape
-        params, per_cell = self.job.system.params, len(self.job.system.lattice.basis)
-        dynamic, memory = self.arrays["state"].T.split([per_cell * params, per_cell * (width - params)], 1)
-        return torch.cat([dynamic.reshape(members, sites, params), memory.reshape(members, sites, width - params)], 2)
+        return self.gather(self._state_places).permute(1, 2, 0).contiguous()
 
-    def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
-        arguments, count = self.arguments, len(frame_of)
-        times = self.job.half_step_times(step, count)
-        self._hold_table("timed", times)
-        self._hold_table("timed_local", times)
+    def _begin(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
         self._hold("frame_of", torch.from_numpy(frame_of))
-        arguments.step, arguments.frames = step, frames.data_ptr()
-        launches = range(0, count, self.steps_per_launch) if self.resident else range(-1, count * self.code.stages)
+        self.arguments.step, self.arguments.frames = step, frames.data_ptr()
+
+    def _run(self, first: int, last: int) -> None:
+        length = self.steps_per_launch * self.code.stage_count if self.resident else 1
+        show_state = [] if self.resident or self._shown else [-1]
+        self._shown = True
         with self.gpu.current():
-            for first in launches:
-                arguments.first, arguments.last = first, min(first + self.steps_per_launch, count)
-                self.gpu.launch(self.function, self.geometry, arguments)
+            for start in (*show_state, *range(first, last, length)):
+                self.arguments.first, self.arguments.last = start, min(start + length, last)
+                self.gpu.launch(self.function, self.geometry, self.arguments)

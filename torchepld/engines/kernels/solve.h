@@ -1,24 +1,18 @@
-// Solves the system (matrix | right side), and leaves the solution in its last column.
-// Lanes cannot pivot, so this goes by the normal equations, which need no pivoting.
+// Solves the system (matrix | right side). Lanes cannot pivot, so this goes by Gram-Schmidt on the columns, which needs
+// no pivoting and, unlike the normal equations, does not square the condition number.
 template <class V, int N>
-INLINE void solve_dense(V (&system)[N][N + 1]) {
-  V normal[N][N + 1];
-  for (int a = 0; a < N; a++)
-    for (int b = a; b <= N; b++) {
-      V sum = constant(0.0);
-      for (int k = 0; k < N; k++) sum = fused(system[k][a], system[k][b], sum);
-      normal[a][b] = sum;
-    }
+INLINE void solve_dense(V (&system)[N][N + 1], V (&solution)[N]) {
+  V triangle[N][N + 1];
   for (int a = 0; a < N; a++) {
-    normal[a][a] = constant(1.0) / normal[a][a];
-    for (int b = a + 1; b < N; b++) {
-      const V factor = -(normal[a][b] * normal[a][a]);
-      for (int k = b; k <= N; k++) normal[b][k] = fused(factor, normal[a][k], normal[b][k]);
+    for (int b = a; b <= N; b++) {
+      V overlap = constant(0.0);
+      for (int k = 0; k < N; k++) overlap = fused(system[k][a], system[k][b], overlap);
+      triangle[a][b] = b == a ? constant(1.0) / overlap : overlap * triangle[a][a];
+      for (int k = 0; b > a && k < N; k++) system[k][b] = fused(-triangle[a][b], system[k][a], system[k][b]);
     }
   }
   for (int a = N - 1; a >= 0; a--) {
-    V sum = normal[a][N];
-    for (int b = a + 1; b < N; b++) sum = fused(-normal[a][b], system[b][N], sum);
-    system[a][N] = sum * normal[a][a];
+    solution[a] = triangle[a][N];
+    for (int b = a + 1; b < N; b++) solution[a] = fused(-triangle[a][b], solution[b], solution[a]);
   }
 }

@@ -1,0 +1,29 @@
+// The generated functions reach their data through a Cell, which stands for one site:
+//     row(i), set_row(i, value)                 what lasts: its state, and with stages on the host all its registers
+//     work(i), set_work(i, value)               its scratch for one step
+//     near(n, j), share(j, value)               shared value j of neighbouring cell n, and of this cell
+//     number(j)                                 the numbers of the pass
+//     uniform(j), local(j), timed(j), timed_local(j)    coefficients
+//     index(j), weight(j)                       the tables of loops over neighbours
+//     normals<DRAWS>(stream, first, out)        standard normals, four to a draw
+// state_place(site * WIDTH + i) is where number i of a site's stored state is in the cell's row, or -1.
+
+struct Pass {  // sitecode.py makes these tables
+  int update, half_steps, visit;
+};
+
+struct Stage {
+  int first_pass, reads, writes, reads_neighbours;
+};
+
+template <int N>
+struct Constant {
+  static constexpr int value = N;
+};
+
+// Calls `function` with `number` as a constant, so that each case gets code of its own.
+template <int COUNT, class Function>
+INLINE void with_constant(int number, Function function) {
+  if (COUNT == 1 || number == COUNT - 1) function(Constant<COUNT - 1>());
+  else if constexpr (COUNT > 1) with_constant<COUNT - 1>(number, function);
+}

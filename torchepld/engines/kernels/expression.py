@@ -1,0 +1,164 @@
+"""The numbers of generated code. Sums of products stay open until they are used, and then become multiply-adds.
+
+A constant factor costs nothing for as long as possible: it is carried along, or folded into a coefficient's table.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .program import Node, Program
+
+Factors = tuple[Node, ...]  # at most two
+
+
+def literal(number: float) -> str:
+    return f"constant({float(number)!r})"
+
+
+def tidy(ratio: float) -> float:
+    """Ratios that only rounding keeps from a short number, such as 1, become that number."""
+    short = float(f"{ratio:.3g}")
+    return short if math.isclose(ratio, short, rel_tol=4e-15) else ratio
+
+
+class Expression:
+    """The sum of constant * factors over `terms`."""
+
+    __slots__ = ("_closed", "program", "terms")
+
+    def __init__(self, program: Program, terms: dict[Factors, float]) -> None:
+        self.program, self.terms = program, terms
+        self._closed: Expression | None = None
+
+    @classmethod
+    def of(cls, program: Program, value: Any) -> "Expression":
+        if isinstance(value, Expression):
+            return value._closed or value
+        return cls(program, {(value,): 1.0} if isinstance(value, Node) else {(): float(value)} if value else {})
+
+    @classmethod
+    def sum(cls, program: Program, values: Iterable[Any]) -> "Expression":
+        terms: dict[Factors, float] = {}
+        for value in values:
+            for factors, constant in cls.of(program, value).terms.items():
+                total = terms.get(factors, 0.0) + constant
+                if abs(total) > 4e-15 * abs(constant):
+                    terms[factors] = total
+                else:
+                    terms.pop(factors, None)
+        return cls(program, terms)
+
+    def __add__(self, other: Any) -> "Expression":
+        return NotImplemented if isinstance(other, np.ndarray) else Expression.sum(self.program, [self, other])
+
+    def __neg__(self) -> "Expression":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Expression":
+        return NotImplemented if isinstance(other, np.ndarray) else self + -other
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "Expression":
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        left, right = Expression.of(self.program, self), Expression.of(self.program, other)
+        if not left.terms or not right.terms:
+            return Expression(self.program, {})
+        for number, rest in ((left, right), (right, left)):
+            if list(number.terms) == [()]:
+                return Expression(self.program, {factors: c * number.terms[()] for factors, c in rest.terms.items()})
+        ((first, a),), ((second, b),) = left.closed().terms.items(), right.closed().terms.items()
+        return Expression(self.program, {tuple(sorted(first + second, key=lambda node: node.number)): a * b})
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Any) -> "Expression":
+        return NotImplemented if isinstance(other, np.ndarray) else self * (1 / other)
+
+    def __rtruediv__(self, other: Any) -> "Expression":
+        ((factors, scale),) = self.closed().terms.items()
+        inverse = self.program.node("constant(1.0) / {0}", *factors) if factors else 1.0
+        return Expression.of(self.program, inverse) * (other / scale)
+
+    def closed(self) -> "Expression":
+        """The same, as a constant times at most one value."""
+        if not self.terms or (len(self.terms) == 1 and len(next(iter(self.terms))) < 2):
+            return self
+        if self._closed is None:
+            self._closed = self._multiply_add()
+        return self._closed
+
+    def _multiply_add(self) -> "Expression":
+        """One chain of multiply-adds for each size of constant. Coefficients take any constant into their tables."""
+        fixed = [constant for factors, constant in self.terms.items() if factors and not any(f.slot for f in factors)]
+        scale = next((c for c in fixed if math.isclose(c, abs(fixed[0]), rel_tol=4e-15)), fixed[0]) if fixed else 1.0
+        groups: dict[float, list[tuple[bool, Factors]]] = {1.0: []}
+        for factors, constant in self.terms.items():
+            ratio = tidy(constant / scale)
+            if not factors:
+                factors, ratio = (self.program.node(literal(ratio)),), 1.0
+            elif coefficient := next((factor for factor in factors if factor.slot), None):
+                assert coefficient.slot is not None
+                others = list(factors)
+                others.remove(coefficient)
+                factors, ratio = (coefficient.slot(abs(ratio)), *others), math.copysign(1, ratio)
+            size = next((known for known in groups if math.isclose(known, abs(ratio), rel_tol=4e-15)), abs(ratio))
+            groups.setdefault(size, []).append((ratio < 0, factors))
+        result = self._chain(groups.pop(1.0))
+        for size, group in groups.items():
+            if all(negative for negative, _ in group):
+                size, group = -size, [(False, factors) for _, factors in group]
+            result = self.program.node(f"fused({literal(size)}, {{0}}, {{1}})", self._chain(group), result)
+        return Expression(self.program, {(result,): scale})
+
+    def _chain(self, terms: list[tuple[bool, Factors]]) -> Node:
+        node, result = self.program.node, None
+        # Plain terms go first, since they need no multiply, and positive ones, since they need no negation.
+        for negative, factors in sorted(terms, key=lambda term: (len(term[1]), term[0])):
+            sign = "-" * negative
+            if result is None:
+                result = (
+                    node(sign + "{0} * {1}", *factors)
+                    if len(factors) > 1
+                    else node("-{0}", *factors)
+                    if sign
+                    else factors[0]
+                )
+            elif len(factors) == 1:
+                result = node(f"{{0}} {sign or '+'} {{1}}", result, *factors)
+            else:
+                result = node(f"fused({sign}{{1}}, {{2}}, {{0}})", result, *factors)
+        assert result is not None
+        return result
+
+    def unit(self) -> "Expression":
+        """The same, as plus or minus one value. That is worth it before it enters several sums."""
+        if not self.terms:
+            return self
+        ((factors, scale),) = self.closed().terms.items()
+        size = abs(tidy(scale))
+        if not factors or size == 1:
+            return Expression(self.program, {factors: tidy(scale)})
+        (node,) = factors
+        node = node.slot(size) if node.slot else self.program.node(f"{literal(size)} * {{0}}", node)
+        return Expression(self.program, {(node,): math.copysign(1, scale)})
+
+    def node(self) -> Node:
+        ((factors, scale),) = self.unit().terms.items() or [((), 0.0)]
+        if not factors:
+            return self.program.node(literal(scale))
+        return factors[0] if scale > 0 else self.program.node("-{0}", *factors)
+
+
+def array(parts: Iterable[Any]) -> np.ndarray:
+    """Of expressions, or of equal arrays of them."""
+    parts = list(parts)
+    found = np.empty((len(parts), *np.shape(parts[0] if parts else 0)), object)
+    for n, part in enumerate(parts):
+        found[n] = part
+    return found
