@@ -38,6 +38,9 @@ class Term:
     def _lower(self, lowering: "Lowering", key: str) -> None:
         raise NotImplementedError
 
+    def _finish(self, lowering: "Lowering", key: str) -> None:
+        """Called once all terms have been lowered."""
+
 
 def lower(model: "Model", ensembles: int = 1) -> System:
     return model._lower(ensembles)

@@ -101,6 +101,8 @@ class Model:
             for key, term in keyed.items():
                 if term.rank == rank:
                     term._lower(lowering, key)
+        for key, term in keyed.items():
+            term._finish(lowering, key)
         system.summaries.sort(key=lambda summary: list(keyed).index(summary.key))
         _add_filters(lowering, self.bath)
         if sweep.used & {"kB", "muB", "amu"} - sweep.values.keys():
