@@ -9,7 +9,7 @@ from ..algebra import inputs
 from ..algebra.stevens import RANKS
 from ..crystal.bonds import MAX_SHELL
 from ..crystal.classes import BondClass, bond_classes, site_classes
-from ..crystal.forms import matrix_form, matrix_text, position_text, stevens_form, stevens_text
+from ..crystal.forms import g_form, matrix_form, matrix_text, position_text, stevens_form, stevens_text
 from ..crystal.lattice import Lattice, atoms_matching, magnetic_lattice
 from ..crystal.symmetry import Orbit, Symmetry, find_symmetry
 from ..errors import InputError
@@ -17,24 +17,26 @@ from ..formats.cif import read_cif
 from ..formats.runfile import read_run_file
 from ..formats.text import decode, read_bytes
 from ..simulation.folder import claim, write_table
+from ..terms.site import Site
+from ..terms.sites import assign_sites
 from .common import out_folder, prepare
 
 SHELLS = 10
 
 
 def main(arguments: Namespace, began: float) -> int:
-    lattice, symmetry, levels = _read(arguments)
+    lattice, symmetry, highest = _read(arguments)
     shells = inputs.whole(getattr(arguments, "shells", None) or SHELLS, "--shells", 1, MAX_SHELL)
     bonds = bond_classes(lattice, symmetry, shells)
     with claim(out_folder(arguments)) as folder:
         write_table(folder / "bonds.csv", bond_table(lattice, bonds))
-    print(report(lattice, symmetry, bonds, levels))
+    print(report(lattice, symmetry, bonds, highest))
     print(f"\n# The classes of bonds are in {folder / 'bonds.csv'}")
     return 0
 
 
-def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[int] | None]:
-    """The magnetic sites, their symmetry, and the number of levels of each if that is known."""
+def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[float] | None]:
+    """The magnetic sites, their symmetry, and the highest rank of an operator on each if that is known."""
     source, overrides = prepare(arguments)
     if Path(source).suffix.lower() in (".cif", ".mcif"):
         if overrides:
@@ -42,7 +44,11 @@ def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[int] | None]:
         name = Path(source).name
         crystal = read_cif(decode(read_bytes(Path(source), "FILE"), name, strict=False), name)
     else:
-        crystal = read_run_file(source, overrides).model.lattice
+        model = read_run_file(source, overrides).model  # its terms are not checked: they may be what needs mending
+        crystal = model.lattice.crystal
+        if arguments.atoms is None:
+            lattice, sites, _ = assign_sites(model.lattice, model.site)
+            return lattice, find_symmetry(lattice, sites), [_highest_rank(site) for site in sites]
     if arguments.atoms is not None:
         atoms = atoms_matching(crystal, arguments.atoms.replace(",", " ").split(), "--atoms")
     elif crystal.moments is not None:
@@ -53,6 +59,10 @@ def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[int] | None]:
         atoms = list(range(len(crystal.basis)))
     lattice = magnetic_lattice(crystal, atoms)
     return lattice, find_symmetry(lattice), None
+
+
+def _highest_rank(site: Site) -> float:
+    return max(RANKS) if site.mode == "classical" else 2 * (site.spin or 0)
 
 
 def bond_table(lattice: Lattice, bonds: list[BondClass]) -> pd.DataFrame:
@@ -67,7 +77,7 @@ def bond_table(lattice: Lattice, bonds: list[BondClass]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], levels: list[int] | None) -> str:
+def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], highest: list[float] | None) -> str:
     crystal = lattice.crystal
     lines = [f"# Symmetry: {symmetry.name}" + (", found from the atoms" if crystal.group is None else "")]
     lines += [f"# Cell vector {n}: {position_text(vector)}" for n, vector in enumerate(crystal.vectors, 1)]
@@ -79,7 +89,7 @@ def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], levels:
     sites = site_classes(lattice, symmetry)
     for number, orbit in enumerate(sites, 1):
         sublattice = lattice.atom_of_sublattice.index(orbit.images[0].atoms[0])
-        ranks = [rank for rank in RANKS if levels is None or rank < levels[sublattice]]
+        ranks = [rank for rank in RANKS if highest is None or rank <= highest[sublattice]]
         lines += _site_lines(lattice, orbit, ranks, f"s{number}" if len(sites) > 1 else "", parameters)
     for number, bond in enumerate(bonds, 1):
         lines += _bond_lines(crystal, bond, number, parameters)
@@ -89,8 +99,8 @@ def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], levels:
 def _site_lines(lattice: Lattice, orbit: Orbit, ranks: list[int], suffix: str, parameters: list[str]) -> list[str]:
     sublattices = sorted(lattice.atom_of_sublattice.index(image.atoms[0]) for image in orbit.images)
     at = position_text(lattice.crystal.basis[orbit.images[0].atoms[0]])
-    g = {name.replace("J", "g").replace("D", "a"): part for name, part in matrix_form(orbit).items()}
-    lines = ["", f"# Sites of sublattices {sublattices}. Under [site]: at = {at} and g = {matrix_text(g)}"]
+    lines = ["", f"# Sites of sublattices {sublattices}. Under [site], with numbers for the names:"]
+    lines += [f"#   at = {at}", f"#   g = {matrix_text(g_form(orbit))}"]
     for rank in ranks:
         if form := stevens_form(orbit, rank):
             lines += ["[[onsite]]", f"at = {at}", f'operator = "{stevens_text(form, suffix)}"']

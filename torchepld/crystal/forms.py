@@ -53,6 +53,10 @@ def matrix_form(orbit: Orbit) -> Form:
     return {names[pivot]: np.tensordot(row, parts, 1) for pivot, row in invariants(actions).items()}
 
 
+def g_form(orbit: Orbit) -> Form:
+    return {name.replace("J", "g").replace("D", "a"): part for name, part in matrix_form(orbit).items()}
+
+
 def stevens_form(orbit: Orbit, rank: int) -> dict[str, dict[str, float]]:
     """The allowed sums of a site's Stevens operators of one rank, each under the name of its first."""
     names = [name for name in STEVENS if int(name[1]) == rank]

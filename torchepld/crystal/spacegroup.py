@@ -75,6 +75,7 @@ def find_group(symbol: str) -> Any:
         return gemmi.get_spacegroup_reference_setting(int(symbol)) if 1 <= int(symbol) <= 230 else None
     if not re.fullmatch("[A-Za-z][ -~]{1,38}", symbol):
         return None
+    symbol = symbol.replace("_", "")  # as in P2_1/c
     with_bar = re.sub(r"(?<=[a-z])\s*3", " -3", symbol, count=1)  # older tables write F d -3 m as F d 3 m
     return gemmi.find_spacegroup_by_name(symbol) or gemmi.find_spacegroup_by_name(with_bar)
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Image(NamedTuple):
     rotation: np.ndarray  # (3, 3) Cartesian R. Displacements turn by R, and spins by det(R) R.
 
 
-class Orbit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Orbit:
     images: list[Image]  # each once per cell, the original first
     stabiliser: list[tuple[np.ndarray, tuple[int, ...]]]  # (R, order): it takes end k of the original to end order[k]
 
@@ -97,7 +99,8 @@ def _image(atoms: np.ndarray, cells: np.ndarray, rotation: np.ndarray) -> Image:
 def _preference(image: Image) -> tuple[Any, ...]:
     """An order that does not depend on how a library lists the operations, so that runs repeat everywhere."""
     rotation = image.rotation.round(6)
-    return image.atoms, (-np.array(image.offsets)).tolist(), -rotation.trace().round(4), (-rotation).tolist()
+    improper, smallness = np.linalg.det(rotation) < 0, rotation.trace().round(4)
+    return image.atoms, (-np.array(image.offsets)).tolist(), improper, -smallness, (-rotation).tolist()
 
 
 def find_symmetry(lattice: "Lattice", kinds: Sequence[Hashable] | None = None) -> Symmetry:

@@ -7,9 +7,10 @@ from typing import Any
 
 from ..algebra import inputs
 from ..algebra.formula import Formula
-from ..crystal.bonds import Link, find_links
+from ..crystal.bonds import Link, find_links, orbit_links
 from ..energy.polynomial import seen_from
 from ..errors import InputError, warn
+from .images import image_places, images_text, warn_if_repeated
 from .lowering import Lowering, Term
 from .operators import Expansion
 from .placement import Places, on_link
@@ -20,11 +21,14 @@ from .value import Value
 class Bond(Term):
     """H = strength * operator on each bond, once: those of a `shell`, or at cell `offsets` between two `sublattices`.
 
+    Or `between` gives the fractional ends of one bond, and symmetry turns the operator for each of its images.
+
     In place of an operator, `exchange` is J of S_i . J . S_j: a number, or a 3 x 3 matrix. Its entries may be formulas.
     A positive J is antiferromagnetic.
 
     >>> ferromagnet = Bond("dot(S_i, S_j)", -1, shell=1)
     >>> xxz = Bond(exchange=[[1, 0, 0], [0, 1, 0], [0, 0, "Delta"]], offsets=[[1, 0]])
+    >>> kitaev = Bond("K * Sz_i * Sz_j", between=[[0, 0, 0], [0, 0, 1]])
     """
 
     operator: Any = None
@@ -33,6 +37,7 @@ class Bond(Term):
     shell: int | None = None
     offsets: Any = None
     sublattices: Sequence[int] | None = None
+    between: Any = None
     exchange: Any = None
     where: str | None = None
 
@@ -40,6 +45,8 @@ class Bond(Term):
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         operator = self._operator(key)
+        if self.between is not None:
+            return self._lower_images(lowering, key, operator)
         links, places = bond_places(lowering, key, self)
         if not len(places):
             return
@@ -48,6 +55,16 @@ class Bond(Term):
             _refuse_twins(lowering, key, links, expansions)
         warn_of_direction(lowering, key, self, operator, links)
         lowering.summarise(key, lowering.operator_text(key, operator) + links_text(links), len(places), "bonds")
+
+    def _lower_images(self, lowering: Lowering, key: str, operator: Any) -> None:
+        """Its ends may be atoms without a spin."""
+        places = image_places(lowering, key, self, "between", range(2, 3))
+        if not len(places):
+            return warn(f"{key} has no bonds: all of them cross an open edge.")
+        lowering.add_operator(key, operator, self.strength, self.where, places)
+        warn_if_repeated(lowering, key, places, operator)
+        text = lowering.operator_text(key, operator) + images_text(lowering, places)
+        lowering.summarise(key, text, len(places), "bonds")
 
     def _operator(self, key: str) -> Any:
         if inputs.at_most_one(key, self, ("operator", "exchange")) is None:
@@ -69,8 +86,13 @@ def _factor(entry: Any, key: str) -> str:
 
 
 def bond_places(lowering: Lowering, key: str, term: Any) -> tuple[list[Link], Places]:
-    links = find_links(lowering.lattice, key, term.shell, term.offsets, term.sublattices)
-    places = Places(lowering.lattice, [on_link(lowering.lattice, link) for link in links])
+    if term.between is None:
+        links = find_links(lowering.lattice, key, term.shell, term.offsets, term.sublattices)
+        places = Places(lowering.lattice, [on_link(lowering.lattice, link) for link in links])
+    else:
+        places = image_places(lowering, key, term, "between", range(2, 3))
+        assert places.placements[0].carried
+        links = orbit_links(lowering.lattice, places.placements[0].carried.orbit, f"{key}.between")
     if not len(places):
         warn(f"{key} has no bonds: all of them cross an open edge.")
     return links, places

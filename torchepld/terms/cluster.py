@@ -10,6 +10,7 @@ from ..algebra import inputs
 from ..crystal.bonds import sublattice_list
 from ..crystal.lattice import MAX_SITES, Lattice
 from ..errors import InputError, warn
+from .images import image_places, images_text, warn_if_repeated
 from .lowering import Lowering, Term
 from .placement import Placement, Places, on_sites
 from .site import ENDS
@@ -21,6 +22,7 @@ class Cluster(Term):
     """H = strength * operator on one cluster of every cell, whose sites are _i _j _k _l _m _n in the operator.
 
     `sublattices` names all of them, and `offsets` gives the cells of the second, third, ... from that of the first.
+    Or `between` lists their fractional positions, and symmetry gives every image of that cluster.
 
     >>> chirality = Cluster("dot(S_i, cross(S_j, S_k))", 0.2, offsets=[[1, 0], [1, 1]])
     """
@@ -30,21 +32,31 @@ class Cluster(Term):
     _: KW_ONLY
     sublattices: Sequence[int] | None = None
     offsets: Any = None
+    between: Any = None
     where: str | None = None
 
     section = "cluster"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
-        places = Places(lowering.lattice, [self._placement(lowering.lattice, key)])
+        if self.between is None:
+            places = Places(lowering.lattice, [self._placement(lowering.lattice, key)])
+        else:
+            places = image_places(lowering, key, self, "between", range(3, len(ENDS) + 1))
         if not len(places):
             return warn(f"{key} has no clusters: all of them cross an open edge.")
         lowering.add_operator(key, self.operator, self.strength, self.where, places)
         ends = ", ".join(f"{end.atom}{list(end.offset)}" for end in places.placements[0].ends)
-        lowering.summarise(key, f"{lowering.operator_text(key, self.operator)} on {ends}", len(places))
+        text = f" on {ends}"
+        if self.between is not None:
+            warn_if_repeated(lowering, key, places, self.operator)
+            text = images_text(lowering, places)
+        lowering.summarise(key, lowering.operator_text(key, self.operator) + text, len(places))
 
     def _placement(self, lattice: Lattice, key: str) -> Placement:
         if self.offsets is None:
-            raise InputError(f"{key}.offsets", "it is missing. Give the cells of the second, third, ... site.")
+            raise InputError(
+                f"{key}.offsets", "it is missing. Give the cells of the second, third, ... site, or between."
+            )
         offsets = inputs.rows(self.offsets, f"{key}.offsets", lattice.dimensions)
         if (offsets != offsets.round()).any() or np.abs(offsets).max() > MAX_SITES:
             raise InputError(f"{key}.offsets", "give whole numbers of cells. Use sublattices within a cell.")

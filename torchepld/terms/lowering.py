@@ -10,13 +10,16 @@ import torch
 
 from ..algebra.formula import Condition
 from ..algebra.operator_sum import Operator
+from ..algebra.rotation import Turn
 from ..crystal.bonds import sublattice_list
 from ..crystal.grid import shifted_cells
+from ..crystal.symmetry import Orbit, Symmetry, find_symmetry
 from ..energy.coefficient import Coefficient, take_items
 from ..energy.long_range import LongRange, PairTerm
 from ..energy.polynomial import FIELD, PRESENCE, Component, Interaction, Polynomial, Role, Variable, multiply
 from ..energy.system import SiteOperator, Summary, System
 from ..errors import InputError, warn
+from .images import allowed
 from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
 from .placement import Placement, Places, on_site, sublattice_of
 from .site import single
@@ -54,6 +57,10 @@ class Lowering:
         self.everywhere = Places.everywhere(system.lattice)
         self.random_variables: dict[str, Callable[[Places], LocalVariable]] = {}
         self.seen: dict[Any, str] = {}  # what terms note down in order to notice duplicates, and their keys
+
+    @functools.cached_property
+    def symmetry(self) -> Symmetry:
+        return find_symmetry(self.lattice, self.system.sites)
 
     def variables(self, places: Places) -> dict[str, LocalVariable]:
         found = {name: LocalVariable(lambda _, n=n: places.positions[n]) for n, name in enumerate(POSITION)}  # type: ignore[misc]
@@ -111,9 +118,19 @@ class Lowering:
             operators = read_operators(self.system, value, key, sites, symbols)
             return [single(operators, key)] if one else operators
 
+        @functools.cache
+        def symmetric(sites: tuple[Any, ...], orbit: Orbit) -> list[Operator]:
+            return allowed(self, key, read(sites), orbit, sites, modes=not one)
+
+        def operators_at(placement: Placement) -> list[Operator]:
+            sites = sites_at(self.system, placement)
+            if placement.carried is None:
+                return read(sites)
+            turn = Turn(placement.carried.rotation, [site and site._algebra for site in sites])
+            return [turn.operator(operator) for operator in symmetric(sites, placement.carried.orbit)]
+
         return [
-            [expand(self.system, operator, placement, key) for operator in read(sites_at(self.system, placement))]
-            for placement in placements
+            [expand(self.system, each, placement, key) for each in operators_at(placement)] for placement in placements
         ]
 
     def site_operators(self, key: str, value: Any, sublattices: Sequence[int]) -> list[SiteOperator]:
@@ -131,17 +148,20 @@ class Lowering:
             where = f"spin {site.spin:g}" if site.spin and len(set(self.system.sites)) == 1 else "this site"
             warn(f"{key}: {shown} is a constant on {where}, so it has no effect on the electrons.")
 
+    def symbol_value(self, key: str, symbols: tuple[str, ...], places: Places) -> Coefficient | None:
+        """The product of an expansion's symbols."""
+        if not symbols:
+            return None
+        text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
+        return read_value(text, key, self.sweep, len(places), variables=self.variables(places))
+
     def symbol_values(self, key: str, places: Places) -> Callable[[tuple[str, ...]], Coefficient | None]:
         """Gives the product of an expansion's symbols, as one coefficient for all placements."""
 
         @functools.cache
         def product(symbols: tuple[str, ...]) -> Coefficient | None:
-            if not symbols:
-                return None
-            text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
-            found = read_value(text, key, self.sweep, len(places), variables=self.variables(places))
-            known = self.system.given.get(key)
-            self.system.given[key if known is None else f"{key}: {text}"] = found
+            if found := self.symbol_value(key, symbols, places):
+                self.system.given[f"{key}: {found.text}" if key in self.system.given else key] = found
             return found
 
         return product

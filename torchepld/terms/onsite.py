@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from .images import image_places, images_text, warn_if_repeated
 from .lowering import Lowering, Term
 from .value import Value
 
@@ -12,6 +13,9 @@ from .value import Value
 class Onsite(Term):
     """H = sum_i strength * operator, on every site, on those of some `sublattices`, or `where` a condition holds.
 
+    With `at`, a fractional position, the operator is that site's, and symmetry turns it for the equivalent ones.
+
+    >>> crystal_field = Onsite("B20 * O20", at=[0, 0, 0])
     >>> easy_axis = Onsite("Sz**2", -0.5)
     >>> edge_field = Onsite("B * Sx + 0.1 * rx * Sz", where="rx < 2")
     """
@@ -20,11 +24,19 @@ class Onsite(Term):
     strength: Value = 1.0
     _: KW_ONLY
     sublattices: Sequence[int] | None = None
+    at: Any = None
     where: str | None = None
 
     section = "onsite"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
-        places = lowering.site_places(key, self.sublattices)
+        if self.at is None:
+            places = lowering.site_places(key, self.sublattices)
+        else:
+            places = image_places(lowering, key, self, "at", range(1, 2))
         lowering.add_operator(key, self.operator, self.strength, self.where, places)
-        lowering.summarise(key, lowering.operator_text(key, self.operator), sum(places.counts))
+        text = lowering.operator_text(key, self.operator)
+        if self.at is not None:
+            warn_if_repeated(lowering, key, places, self.operator)
+            text += images_text(lowering, places)
+        lowering.summarise(key, text, sum(places.counts))

@@ -16,6 +16,7 @@ from ..energy.phonons import LocalModes, ModeSet
 from ..energy.polynomial import IMAG, REAL, Component, Polynomial, Role, Variable, multiply
 from ..errors import InputError
 from .bond import bond_places, links_text, warn_of_direction
+from .images import image_places
 from .lowering import Lowering, Term, shown
 from .operators import OF_BOND, Coordinate, Expansion
 from .placement import Placement, Places, on_link, sublattice_of
@@ -35,6 +36,8 @@ class Phonon(Term):
     frequency or the damping is a formula in kx, ky, kz or k, the modes are plane waves. For couplings that mix
     sublattices or operators, use `PhononBands`.
 
+    With `between` (one bond's fractional ends) or `at` (one site), symmetry turns the operators for each image.
+
     With a `name`, the coordinate a + a* may stand in any operator. Several modes are NAME0, NAME1, ..., and NAME is
     their vector. Without `couples_to` there is one mode, which only such operators couple.
 
@@ -51,6 +54,8 @@ class Phonon(Term):
     shell: int | None = None
     offsets: Any = None
     sublattices: Sequence[int] | None = None
+    between: Any = None
+    at: Any = None
     name: str | None = None
     where: str | None = None
 
@@ -65,7 +70,9 @@ class Phonon(Term):
         values = [(name, getattr(self, name)) for name in VALUES[:3]]
         names = {each for name, x in values if isinstance(x, str) for each in Formula(x, f"{key}.{name}").names}
         dispersive = names & set(WAVE_NAMES) - set(lowering.sweep.values)
-        on_bonds = self.shell is not None or self.offsets is not None
+        on_bonds = self.shell is not None or self.offsets is not None or self.between is not None
+        if self.at is not None and (on_bonds or dispersive):
+            raise InputError(f"{key}.at", "it places one local mode per site. Remove it, or the bonds and any k.")
         if dispersive and on_bonds:
             raise InputError(key, "bond phonons cannot depend on k. Remove the shell or offsets, or the k.")
         first, links = len(lowering.system.phonons), []
@@ -74,7 +81,7 @@ class Phonon(Term):
         elif on_bonds:
             links = self._on_bonds(lowering, key)
         else:
-            places = lowering.site_places(key, self.sublattices)
+            places = self._sites(lowering, key)
             self._add_set(lowering, key, self._read(lowering, key, places), places, range(len(places.placements)), [])
         sets = lowering.system.phonons[first:]
         if self.name is not None and sets:
@@ -82,6 +89,14 @@ class Phonon(Term):
         operator = "0" if self.couples_to is None else shown(self.couples_to)
         text = f"w |a|^2 + g O (a + a*), O = {operator}, {lowering.given_text(key, *VALUES, 'where')}"
         lowering.summarise(key, text + (links_text(links) if links else ""), count_modes(lowering, sets), "modes")
+
+    def _sites(self, lowering: Lowering, key: str) -> Places:
+        if self.at is None:
+            return lowering.site_places(key, self.sublattices)
+        places = image_places(lowering, key, self, "at", range(1, 2))
+        if not places.by_site:
+            raise InputError(f"{key}.at", "the atom there has no spin. Give a magnetic site.")
+        return places
 
     def _read(self, lowering: Lowering, key: str, places: Places) -> dict[str, Any]:
         """Its values over the `places`, and the expansions of its operators at each."""

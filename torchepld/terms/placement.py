@@ -1,6 +1,7 @@
 """Where a term acts: on which sites, bonds or clusters of every cell."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..crystal.bonds import Link
 from ..crystal.grid import cell_coordinates, shifted_cells
 from ..crystal.lattice import Lattice
+from ..crystal.symmetry import Orbit
 from ..energy.polynomial import Offset
 
 
@@ -17,10 +19,19 @@ class End(NamedTuple):
     offset: Offset
 
 
+@dataclass(frozen=True, eq=False)
+class Carried:
+    """A place to which symmetry has carried a term from the first image of `orbit`, by the Cartesian `rotation`."""
+
+    orbit: Orbit
+    rotation: np.ndarray
+
+
 class Placement(NamedTuple):
     """One site, bond or cluster of a cell. The first end lies in that cell."""
 
     ends: tuple[End, ...]
+    carried: Carried | None = None
 
 
 def on_sites(lattice: Lattice, sites: Sequence[tuple[int, Offset]]) -> Placement:

@@ -38,7 +38,8 @@ class Site:
 
     The last two store a two-component spinor, whose Pauli moments G are n. In a model with several kinds of site, each
     names its `sublattices`, or its `atoms` by element or label. The magnetic moment is -g S, and `ion` or
-    `form_factor` gives its form factor.
+    `form_factor` gives its form factor. A tensor `g` is that of the site `at` a fractional position, and symmetry
+    turns it for the others.
 
     >>> Site(spin=1).operators["Sz"].real.diagonal().tolist()
     [1.0, 0.0, -1.0]
@@ -54,6 +55,7 @@ class Site:
         sublattices: Sequence[int] | None = None,
         atoms: str | Sequence[str] | None = None,
         g: Any = 2.0,
+        at: Any = None,
         ion: str | None = None,
         form_factor: Any = None,
     ) -> None:
@@ -67,7 +69,7 @@ class Site:
         self.sublattices, self.atoms, self.ion, self.form_factor = sublattices, atoms, ion, form_factor
         inputs.at_most_one("site", self, ("sublattices", "atoms"))
         read_form_factor(ion, form_factor, "site")
-        self.g = _g_tensor(g)
+        self.g, self.at = read_tensor(g, "site.g"), at
         gell_mann = {f"G{n}": matrix for n, matrix in enumerate(algebra.gell_mann_matrices(self.dimension), 1)}
         self._groups = {"S": algebra.DIPOLES, "Q": algebra.QUADRUPOLES, "G": tuple(gell_mann)}
         self.operators: dict[str, np.ndarray] = {}
@@ -134,11 +136,12 @@ class Site:
         return torch.stack(found, -1).squeeze(-1)
 
 
-def _g_tensor(g: Any) -> np.ndarray:
-    if not isinstance(inputs.listed(g), list):
-        return inputs.number(g, "site.g") * np.eye(3)
-    if (tensor := inputs.rows(g, "site.g", 3)).shape != (3, 3):
-        raise InputError("site.g", "give a number, or a 3 x 3 tensor.")
+def read_tensor(value: Any, key: str) -> np.ndarray:
+    """(3, 3), for which a number may stand."""
+    if not isinstance(inputs.listed(value), list):
+        return inputs.number(value, key) * np.eye(3)
+    if (tensor := inputs.rows(value, key, 3)).shape != (3, 3):
+        raise InputError(key, "give a number, or a 3 x 3 tensor.")
     return tensor
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..crystal.bonds import sublattice_list
 from ..crystal.lattice import Lattice, atoms_matching, magnetic_lattice
 from ..errors import InputError
+from .g_tensors import g_tensors, sites_like
 from .site import Site
 
 
@@ -20,6 +21,8 @@ def assign_sites(lattice: Lattice, site: Site | Sequence[Site]) -> tuple[Lattice
         key = f"site[{number}]" if len(kinds) > 1 else "site"
         if kind.atoms is not None:
             atoms = atoms_matching(lattice, kind.atoms, f"{key}.atoms")
+        elif kind.sublattices is None and kind.at is not None:
+            atoms = sites_like(lattice, kind.at, f"{key}.at")
         elif kind.sublattices is None and len(kinds) > 1:
             raise InputError(f"{key}.sublattices", "there are several kinds of site. Give its sublattices or atoms.")
         elif kind.sublattices is None and len(elements := sorted({*filter(None, lattice.elements or ())})) > 1:
@@ -35,4 +38,6 @@ def assign_sites(lattice: Lattice, site: Site | Sequence[Site]) -> tuple[Lattice
         raise InputError("site.sublattices", f"sublattice {min(missing)} has no kind. Give it one, or list it last.")
     atoms = sorted(kind_of_atom)
     sites = [kind_of_atom[atom] for atom in atoms]
-    return magnetic_lattice(lattice, atoms), sites, np.array([kind.g for kind in sites])
+    magnetic = magnetic_lattice(lattice, atoms)
+    keys = {kind: f"site[{number}]" if len(kinds) > 1 else "site" for number, kind in enumerate(kinds)}
+    return magnetic, sites, g_tensors(magnetic, sites, keys)

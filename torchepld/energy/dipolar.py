@@ -1,0 +1,135 @@
+"""The energy of all pairs of magnetic dipoles, as a convolution by FFT."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..crystal.dipoles import grid_tensor, padded_size, site_tensor
+from ..crystal.lattice import Lattice
+from .coefficient import Coefficient
+from .long_range import BlochTerm, PairTerm
+from .polynomial import Polynomial
+from .values import Values
+
+
+class WaveMatrix:
+    """A matrix per wave vector, (*waves, n, n), which multiplies spectra (n, batch, *waves).
+
+    The products are real and added in a fixed order, so a member's bits do not depend on the batch.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.by_column = np.moveaxis(matrix, (-1, -2), (0, 1))[:, :, None]
+        self.is_real = np.abs(matrix.imag).max() <= 1e-14 * np.abs(matrix).max()  # as with a centre of inversion
+        self._columns: dict[Any, list[Tensor]] = {}
+
+    def columns(self, like: Tensor) -> list[Tensor]:
+        """(n, 1, *waves, 2) each: those of the real part, then those of the imaginary part."""
+        if (like.device, like.dtype) not in self._columns:
+            parts = [*self.by_column.real, *(() if self.is_real else self.by_column.imag)]
+            with torch._C._DisableFuncTorch():  # they outlive the transform that first asks for them
+                found = [torch.tensor(np.stack([x, x], -1), device=like.device, dtype=like.dtype) for x in parts]
+            self._columns[like.device, like.dtype] = found
+        return self._columns[like.device, like.dtype]
+
+    def __call__(self, spectra: Tensor) -> Tensor:
+        parts = list(torch.view_as_real(spectra))
+        if not self.is_real:
+            parts += list(torch.view_as_real(spectra * 1j))
+        columns = self.columns(parts[0])
+        total = columns[0] * parts[0]
+        for column, part in zip(columns[1:], parts[1:]):
+            total += column * part
+        return torch.view_as_complex(total)
+
+
+@dataclass(eq=False, kw_only=True)
+class DipolarEnergy(PairTerm):
+    """strength * S_i . g_i^T T_ij g_j . S_j / 2 over all i and j, with the T of `crystal.dipoles`."""
+
+    key: str
+    lattice: Lattice
+    sources: list[dict[int, Polynomial]]  # Sx, Sy, Sz
+    fields: range
+    g: np.ndarray  # (sublattices, 3, 3)
+    demagnetization: np.ndarray
+    strength: Coefficient  # the same at all times and places
+
+    @cached_property
+    def _padded(self) -> tuple[int, ...]:
+        return padded_size(self.lattice)
+
+    @cached_property
+    def _kernel(self) -> np.ndarray:
+        """(*waves, n, n) over (component, sublattice), on the half of the grid that a real FFT keeps."""
+        tensor = grid_tensor(self.lattice, self.demagnetization)[..., : self._padded[-1] // 2 + 1, :, :, :, :]
+        tensor = np.einsum("axc,...axby,byd->...cadb", self.g, tensor, self.g, optimize=True)
+        return tensor.reshape(*tensor.shape[:-4], 3 * len(self.g), 3 * len(self.g))
+
+    @cached_property
+    def _multiply(self) -> WaveMatrix:
+        return WaveMatrix(self._kernel / math.prod(self._padded))
+
+    @cached_property
+    def _largest_eigenvalue(self) -> float:
+        return float(np.abs(np.linalg.eigvalsh(self._kernel)).max())
+
+    def coefficients(self) -> list[Coefficient]:
+        return [self.strength]
+
+    def stiffness(self, values: Values) -> Tensor:
+        return values[self.strength][:, 0].abs() * self._largest_eigenvalue
+
+    def _to_waves(self, sources: Tensor, size: tuple[int, ...]) -> Tensor:
+        """From (3, ..., sites) on a grid of this size to (n, batch, *waves)."""
+        width = len(self.g)
+        grid = sources.reshape(3, -1, *size, width).movedim(-1, 1).reshape(3 * width, -1, *size)
+        return torch.fft.rfftn(grid, s=self._padded)
+
+    def _to_sites(self, spectra: Tensor) -> Tensor:
+        """(3, batch, sites), without the factor 1 / cells."""
+        grid = torch.fft.irfftn(spectra, s=self._padded, norm="forward")
+        grid = grid[(..., *(slice(n) for n in self.lattice.size))]
+        return grid.unflatten(0, (3, -1)).movedim(1, -1).reshape(3, -1, self.lattice.sites)
+
+    def field(self, sources: Tensor, values: Values) -> Tensor:
+        spectra = self._multiply(self._to_waves(sources, self.lattice.size))
+        return self._to_sites(spectra).view(sources.shape) * values[self.strength]
+
+    @property
+    def noise_draws(self) -> int:
+        return -(-math.prod(self._padded) // self.lattice.cells)
+
+    @cached_property
+    def _eigenvectors(self) -> tuple[np.ndarray, WaveMatrix, WaveMatrix]:
+        """The eigenvalues (n, 1, *waves), and the changes to their basis and back."""
+        eigenvalues, vectors = np.linalg.eigh(self._kernel)
+        back = WaveMatrix(vectors / math.prod(self._padded))
+        return np.moveaxis(eigenvalues, -1, 0)[:, None], WaveMatrix(vectors.conj().swapaxes(-1, -2)), back
+
+    def field_noise(self, normals: Tensor, values: Values) -> Tensor:
+        """Open directions need noise on the whole padded grid, so `normals` is (3 * noise_draws, members, sites)."""
+        eigenvalues, forth, back = self._eigenvectors
+        padded_sites = math.prod(self._padded) * len(self.g)
+        white = normals.unflatten(0, (3, -1)).movedim(1, 2).flatten(2)[..., :padded_sites]
+        strength = values[self.strength].view(-1, *[1] * len(self._padded))
+        gain = (
+            (strength.abs() * self._largest_eigenvalue - strength * strength.new_tensor(eigenvalues))
+            .clamp(min=0)
+            .sqrt()
+        )
+        spectra = torch.view_as_real(forth(self._to_waves(white, self._padded))) * gain[..., None]
+        return self._to_sites(back(torch.view_as_complex(spectra)))
+
+    def bloch(self, q: np.ndarray, values: Values) -> BlochTerm:
+        sites, g = self.lattice.sites, np.tile(self.g, (self.lattice.cells, 1, 1))
+        tensor = np.einsum(
+            "ixc,ixjy,jyd->cidj", g, site_tensor(self.lattice, self.demagnetization, q), g, optimize=True
+        )
+        hessian = torch.tensor(tensor.reshape(3 * sites, 3 * sites)) * values[self.strength].squeeze()
+        return BlochTerm(hessian, hessian.new_zeros(0, 0), hessian.new_zeros(2, 0, sites, 0))
