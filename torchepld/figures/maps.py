@@ -60,7 +60,8 @@ class MapGrid:
         axis, scale = self.axes[row][channel], self.scales[channel]
         if x.ndim == 1:
             x, y = np.meshgrid(x, y, indexing="ij")
-        axis.pcolormesh(x, y, values, shading="nearest", cmap=scale.cmap, norm=scale.norm, rasterized=True)
+        colours: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
+        axis.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
         return axis
 
     def finish(self) -> Figure:
@@ -87,8 +88,8 @@ def path_maps(
     omega, values = omega[order], {name: shown[..., order] for name, shown in values.items()}
     if len(q) > 7 and len(omega) > 7:
         grid = MapGrid(values, labels, quantity)
-        for row, axes in enumerate(grid.axes):
-            for name, axis in axes.items():
+        for row, by_channel in enumerate(grid.axes):
+            for name, axis in by_channel.items():
                 x = path_axis(axis, q, frame, grid.inches)
                 grid.show(row, name, x, omega, values[name][row])
                 axis.set(ylabel=energy, xlim=(x[0], x[-1]), ylim=(omega[0], omega[-1]))

@@ -128,5 +128,5 @@ def plane_axes(axis: Axes, q: np.ndarray, frame: Frame) -> tuple[np.ndarray, np.
     if np.abs(base).max() > 1e-9:
         labels["xlabel"] += f" + {q_text(base)}"
     axis.set(**{key: f"{text} (r.l.u.)" for key, text in labels.items()})
-    axis.set_aspect(np.linalg.norm(second - slant * first) / np.linalg.norm(first))
+    axis.set_aspect(float(np.linalg.norm(second - slant * first) / np.linalg.norm(first)))
     return along[..., 0] + slant * along[..., 1], along[..., 1]

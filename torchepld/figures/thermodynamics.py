@@ -1,6 +1,7 @@
 """Averages and responses against the temperature, or against the last swept parameter."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def thermodynamics_figure(results: Results) -> Figure:
         label = point_label(others, rows.index[0]) or "run"
         for axis, name in zip(axes, names):
             known = exact is not None and name in exact
-            style = {"color": shade, "linewidth": 1, "markersize": 3.5, "label": label}
+            style: dict[str, Any] = {"color": shade, "linewidth": 1, "markersize": 3.5, "label": label}
             axis.errorbar(x[rows.index], rows[name], rows[f"{name}_err"], fmt="o" if known else "o:", **style)
             if exact is not None and known:
                 legend = "exact" if rows is families[0] else None

@@ -199,7 +199,7 @@ def _magnetization(frames: Frames) -> list[Tensor]:
 
 
 def _phonon_norms(frames: Frames) -> list[Tensor]:
-    return [_mean(norm_first(part)) for part in frames.y[len(frames.amplitudes) :].chunk(2)]
+    return [_mean(norm_first(part)) for part in frames.y[2 * frames.hamiltonian.system.levels :].chunk(2)]
 
 
 def _mean(values: Tensor) -> Tensor:
