@@ -10,7 +10,7 @@
 #define __global__
 #define __shared__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim;
 static ucontext_t scheduler, *running;
