@@ -100,8 +100,40 @@ def test_parts_and_both_forms_of_single_ion_anisotropy(parts, tmp_path):
     assert_follows_tb2j(run_file(tmp_path, exchange_file(single_ion=SINGLE_ION)), parts, {"import.parts": parts})
 
 
-@pytest.mark.parametrize("spin", [1, 2.5])
-def test_a_single_ion_term_opens_the_classical_gap(spin, tmp_path):
+@pytest.mark.parametrize(
+    ("site", "spins"),
+    [
+        ("site = { spin = 1.7, mode = 'dipole' }", [1.7, 1.7]),
+        ("site = { spin = 0.5, mode = 'classical' }", [0.5, 0.5]),
+        ("site = { spin = 'moment' }", [1.55, 1.45]),
+        ("site = { spin = 'moment', mode = 'classical' }", [1.55, 1.45]),
+        ("site = [{ atoms = 'Co', spin = 1.5 }, { atoms = 'Fe1', spin = 2 }]", [2, 1.5]),
+        ("site = [{ sublattices = [1], spin = 'moment' }, { sublattices = [0], spin = 1.5 }]", [1.5, 1.45]),
+    ],
+)
+def test_every_kind_of_site_has_the_same_energy(site, spins, tmp_path):
+    path = run_file(tmp_path, exchange_file(single_ion=SINGLE_ION), site)
+    simulation = assert_follows_tb2j(path, ["iso", "dmi", "ani", "sia"])
+    lengths = simulation.model.expect("S", simulation.state).norm(dim=-1)
+    assert lengths[0, :2].tolist() == pytest.approx(spins)
+
+
+def test_nearly_equal_moments_of_one_element_are_one_kind_of_site(tmp_path):
+    (tmp_path / "exchange.out").write_text(exchange_file(moments=(3.0, 0, -3.002)).replace("Co1", "Fe2"))
+    (site,) = ep.Import(tb2j=tmp_path / "exchange.out").model(1, "moment").site
+    assert (site.spin, site.mode, site.atoms) == (pytest.approx(1.5005), "dipole", ["Fe1", "Fe2"])
+
+
+def test_atoms_without_a_site_lose_their_pairs_with_a_word(tmp_path):
+    path = run_file(tmp_path, exchange_file(), "site = { atoms = 'Co', spin = 1 }")
+    with pytest.warns(ep.EpldWarning, match="no site has Fe1, so 2 pairs"):
+        simulation = ep.Simulation.from_file(path, {"initial.directions": [0, 0, 1]}, backend="torch")
+    isotropic, _, anisotropic = COUPLINGS[2]
+    assert simulation.energy().item() == pytest.approx(-2 * (isotropic + anisotropic[2, 2]))
+
+
+@pytest.mark.parametrize(("spin", "mode"), [(1, "SU(N)"), (2.5, "SU(N)"), (1.3, "dipole"), (0.4, "classical")])
+def test_a_single_ion_term_opens_the_classical_gap(spin, mode, tmp_path):
     """-k n_z^2 on a vector of length s has the gap 2 k / s."""
     text = "\n".join(
         [
@@ -110,7 +142,7 @@ def test_a_single_ion_term_opens_the_classical_gap(spin, tmp_path):
             "Fe1 Fe1 (1, 0, 0) 1.0 (3, 0, 0) 3\nFe1 Fe1 (-1, 0, 0) 1.0 (-3, 0, 0) 3",
         ]
     )
-    model = read_run_file(run_file(tmp_path, text), {"lattice.size": 1, "site.spin": spin}).model
+    model = read_run_file(run_file(tmp_path, text), {"lattice.size": 1, "site.spin": spin, "site.mode": mode}).model
     assert ep.linear_modes(model, ep.Modes(q=[[0, 0, 0]]))["omega"].min() == pytest.approx(0.5 / spin, abs=1e-6)
 
 
@@ -140,7 +172,9 @@ def test_a_damaged_file_is_refused(old, new, message, tmp_path):
     ("overrides", "message"),
     [
         ({"import.parts": ["iso", "dm"]}, "import.parts: 'dm' is unknown. Did you mean 'dmi'"),
-        ({"site.spin": 0.5}, "spin 1/2 cannot have"),
+        ({"site.spin": 0.5}, "spin 0.5 cannot have"),
+        ({"site.spin": "moment", "site.mode": "SU(N)"}, "site.mode: half a moment is no quantum spin"),
+        ({"site.atoms": "O"}, "site.atoms: import.tb2j has no pair with O. Name some of Fe1, Co1"),
         ({"site.dimension": 3}, "needs a spin"),
         ({"lattice.kind": "cubic"}, r"lattice.kind: \[import\] gives the lattice"),
         ({"import.cif": "other.cif"}, "import.cif: it cannot stand beside import.tb2j"),

@@ -1,5 +1,6 @@
 """The table [import]: a model's crystal and terms from other programs' files."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -10,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..algebra import inputs
-from ..crystal.lattice import Lattice, magnetic_lattice, with_labels
+from ..crystal.bonds import sublattice_list
+from ..crystal.lattice import Lattice, atoms_matching, magnetic_lattice, with_labels
 from ..errors import InputError
 from ..terms.model import SECTIONS, Bath, Model, Term
 from ..terms.site import Site
+from ..terms.sites import assign_sites
 from .cif import read_cif
 from .force_constants import moved_to
 from .phonopy import Phonons, read_phonopy
 from .structure import Structure, match_structures
 from .tb2j import PARTS, Exchange, read_exchange
-from .tb2j_terms import exchange_terms
+from .tb2j_terms import exchange_terms, spins_from_moments
 from .text import decode, read_bytes
 
 COPIES = {"tb2j": "exchange.out", "cif": "crystal.cif", "phonopy": "phonopy.yaml"}
@@ -58,26 +61,68 @@ class Import:
     def model(
         self,
         size: Any,
-        site: Site,
+        site: Site | Sequence[Site] | str,
         terms: Sequence[Term] = (),
         *,
         periodic: bool | Sequence[bool] = True,
         bath: Bath | None = None,
         parameters: Mapping[str, Any] | None = None,
     ) -> Model:
-        """The Model of `size` cells, with your own `terms` and then the imported ones."""
+        """The Model of `size` cells, with your own `terms` and then the imported ones.
+
+        The `site` "moment" gives each of TB2J's magnetic atoms half its moment as a spin, in dipole mode.
+        """
+        if isinstance(site, str):
+            site = [Site(**table) for table in self._site_tables({"spin": site})]
         lattice, terms = self._crystal(size, periodic), list(terms)
         if self.phonopy is not None:
             terms = self._with_vibrations(terms, lattice)
         if self.tb2j is not None:
-            sites = dict.fromkeys(self._exchange.magnetic, site)
-            lattice = magnetic_lattice(lattice, list(sites))
-            terms += exchange_terms(self._exchange, sites)
+            lattice = magnetic_lattice(lattice, self._exchange.magnetic)
+            site = self._on_paired_atoms(site, lattice)
+            magnetic, kinds, _ = assign_sites(lattice, site)
+            terms += exchange_terms(self._exchange, dict(zip(magnetic.atom_of_sublattice, kinds)))
         return Model(lattice, site, terms, bath=bath or Bath(), parameters=parameters or {})
+
+    def _site_tables(self, table: dict[str, Any]) -> list[dict[str, Any]]:
+        """The arguments of Site. Those with spin = "moment" become one set for each moment."""
+        if self.tb2j is None or str(table.get("spin")).strip().lower() != "moment":
+            return [table]
+        table = {"mode": "dipole"} | table
+        stand_in = Site(**table | {"spin": 1})
+        if stand_in.mode == "SU(N)":
+            raise InputError("site.mode", 'half a moment is no quantum spin. Use "dipole" or "classical".')
+        paired = magnetic_lattice(self._crystal(1, True), self._exchange.magnetic)
+        if stand_in.sublattices is None:
+            atoms = assign_sites(paired, self._on_paired_atoms(stand_in, paired))[0].atom_of_sublattice
+        else:
+            atoms = [
+                paired.atom_of_sublattice[n] for n in sublattice_list(paired, table["sublattices"], "site.sublattices")
+            ]
+        table.pop("sublattices", None)
+        return [table | {"spin": s, "atoms": labels} for s, labels in spins_from_moments(self._exchange, atoms)]
+
+    def _on_paired_atoms(self, site: Site | Sequence[Site], paired: Lattice) -> Site | Sequence[Site]:
+        """TB2J has said which atoms are magnetic: a site may name no others, and need not name them."""
+        kinds = inputs.items(site)
+        for kind in kinds:
+            named = [] if kind.atoms is None else atoms_matching(paired.crystal, kind.atoms, "site.atoms")
+            if named and not set(named) & set(paired.atom_of_sublattice):
+                raise InputError(
+                    "site.atoms",
+                    f"import.tb2j has no pair with {kind.atoms}. Name some of {', '.join(map(str, paired.labels))}.",
+                )
+        if len(kinds) > 1 or kinds[0].atoms is not None or kinds[0].sublattices is not None:
+            return site
+        if len(set(paired.elements)) == 1:
+            return site
+        everywhere = copy.copy(kinds[0])
+        everywhere.sublattices = list(range(len(paired.basis)))
+        return everywhere
 
     def _files(self) -> dict[str, Path]:
         """All that is read, by the name of its copy in a run folder."""
-        files = {copy: Path(path) for key, copy in COPIES.items() if (path := getattr(self, key)) is not None}
+        files = {name: Path(path) for key, name in COPIES.items() if (path := getattr(self, key)) is not None}
         if self.phonopy is not None and (beside := self._phonons.beside):
             files[beside.name] = beside
         return files

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,11 +72,11 @@ def read_run_file(source: str | Path, overrides: Mapping[str, Any] | None = None
     def build(name: str) -> Any:
         return _build(TABLES[name], tables[name], name)
 
-    site = _sites(document.get("site", {}))
+    files = build("import") if "import" in document else None
+    site = _sites(document.get("site", {}), files)
     terms = [term for name in TERMS for term in _terms(name, document.get(name, []))]
     common = {"bath": build("bath"), "parameters": tables["parameters"]}
-    if "import" in document:
-        files = build("import")
+    if files:
         model = files.model(site=site, terms=terms, **_repetition(tables["lattice"]), **common)
         attachments |= files._files()
     else:
@@ -107,18 +108,17 @@ def _repetition(lattice: dict[str, Any]) -> dict[str, Any]:
     return {"size": None} | lattice
 
 
-def _sites(content: Any) -> Any:
-    """One Site from [site], or a list of them from several [[site]]."""
-    entries = inputs.items(content) or [{}]
-    if len(entries) == 1:
-        return _build(Site, entries[0], "site")
-    sites = []
+def _sites(content: Any, files: Import | None) -> Site | list[Site]:
+    """One Site from [site], or a list of them from several [[site]] or from the moments of an imported file."""
+    entries, sites = inputs.items(content) or [{}], []
     for n, entry in enumerate(entries):
+        section = f"site[{n}]" if len(entries) > 1 else "site"
+        _require_known(Site, entry, section)
         try:
-            sites.append(_build(Site, entry, f"site[{n}]"))
+            sites += [Site(**table) for table in (files._site_tables(entry) if files else [entry])]
         except InputError as error:
-            raise InputError(error.key.replace("site.", f"site[{n}].", 1), error.message) from None
-    return sites
+            raise InputError(re.sub(r"^site(?=\.)", section, error.key), error.message) from None
+    return sites if len(sites) > 1 else sites[0]
 
 
 def _terms(name: str, content: Any) -> list[Any]:

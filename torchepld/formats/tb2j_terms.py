@@ -3,16 +3,21 @@
 A bond counts once here, so it carries both directions' matrices, over -s s'.
 """
 
+import statistics
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..algebra.operators import spin_matrices
+from ..crystal.atoms import element_of
 from ..errors import InputError, warn
-from ..terms.model import Bond, Onsite
+from ..terms.bond import Bond
+from ..terms.onsite import Onsite
 from ..terms.site import Site
 from .tb2j import KEY, Exchange
 
+SAME_MOMENT = 2e-3  # relative
 UNLIKE_MOMENTS = 1.5  # a ratio of moment per spin beyond which two atoms cannot both be described well
 
 
@@ -21,17 +26,36 @@ def exchange_terms(exchange: Exchange, sites: dict[int, Site]) -> list[Bond | On
     spins = {atom: _spin(site) for atom, site in sites.items()}
     _warn_of_unlike_moments(exchange, spins)
     sublattice = {atom: index for index, atom in enumerate(sites)}
+    couplings = {link: coupling for link, coupling in exchange.couplings.items() if coupling.any()}
+    kept = {link: coupling for link, coupling in couplings.items() if link.source in sites and link.target in sites}
+    if dropped := [np.abs(coupling).max() / 2 for link, coupling in couplings.items() if link not in kept]:
+        names = ", ".join(exchange.atoms[atom].label for atom in exchange.magnetic if atom not in sites)
+        warn(f"{KEY}: no site has {names}, so {len(dropped)} pairs of up to {max(dropped):.3g} meV are left out.")
     terms: list[Bond | Onsite] = []
-    for link, coupling in exchange.couplings.items():
-        if coupling.any() and link.source in sites and link.target in sites:
-            ends = sublattice[link.source], sublattice[link.target]
-            operator = _pair_operator(coupling, [sites[link.source], sites[link.target]])
-            terms.append(Bond(operator, -1.0, offsets=[link.offset], sublattices=ends))
+    for (source, target, offset), coupling in kept.items():
+        place = {"offsets": [offset], "sublattices": (sublattice[source], sublattice[target])}
+        terms.append(_bond(coupling, sites[source], sites[target], place))
     for atom, tensor in exchange.single_ion.items():
         if atom in sites:
             operator = _single_ion_operator(tensor, sites[atom], exchange.atoms[atom].label)
             terms.append(Onsite(operator, -1.0, sublattices=[sublattice[atom]]))
     return terms
+
+
+def spins_from_moments(exchange: Exchange, atoms: Sequence[int]) -> list[tuple[float, list[str]]]:
+    """Half the moment, with the labels of the `atoms` that share it. Numerical noise must not part equivalent atoms."""
+    groups: list[dict[str, float]] = []
+    for label, _, moment in (exchange.atoms[atom] for atom in atoms):
+        if not moment:
+            raise InputError("site.spin", f"{KEY} gives {label} no moment. Give a number, or choose other site.atoms.")
+        for group in groups:
+            first, size = next(iter(group.items()))
+            if element_of(first) == element_of(label) and abs(moment / size - 1) < SAME_MOMENT:
+                group[label] = moment
+                break
+        else:
+            groups.append({label: moment})
+    return [(statistics.fmean(group.values()) / 2, list(group)) for group in groups]
 
 
 def _spin(site: Site) -> float:
@@ -40,23 +64,29 @@ def _spin(site: Site) -> float:
     return site.spin
 
 
-def _pair_operator(coupling: np.ndarray, ends: Sequence[Site]) -> np.ndarray:
-    """n_i . coupling . n_j. Checkpoints hold a digest of this matrix, so its arithmetic must stay as it is."""
-    first, second = (spin_matrices(site.dimension) / _spin(site) for site in ends)
-    products = np.array([[np.kron(a, b) for b in second] for a in first])
-    return np.tensordot(coupling, products, 2)
+def _bond(coupling: np.ndarray, first: Site, second: Site, place: dict[str, Any]) -> Bond:
+    """-n_i . coupling . n_j."""
+    if first is not second or first.mode != "SU(N)":
+        return Bond(exchange=coupling / (_spin(first) * _spin(second)), strength=-1.0, **place)
+    # Stored checkpoints hold a digest of this matrix, so its arithmetic must stay as it is.
+    unit = spin_matrices(first.dimension) / _spin(first)
+    products = np.array([[np.kron(a, b) for b in unit] for a in unit])
+    return Bond(np.tensordot(coupling, products, 2), -1.0, **place)
 
 
 def _single_ion_operator(tensor: np.ndarray, site: Site, label: str) -> str:
     """The operator that is n.A.n in the coherent state along n, where <S.A.S> = s (s - 1/2) n.A.n + s tr(A) / 2."""
     s = _spin(site)
-    if s == 0.5:
+    if site.mode == "classical":
+        scale, constant = s * s, 0.0
+    elif s > 0.5:
+        scale, constant = s * (s - 0.5), s * np.trace(tensor) / 2
+    else:
         raise InputError(
             "site.spin",
-            f"{KEY} gives {label} a single-ion anisotropy, which a quantum spin 1/2 cannot have. "
+            f"{KEY} gives {label} a single-ion anisotropy, which a quantum spin {s:g} cannot have. "
             'Give a larger spin, set site.mode = "classical", or leave "sia" out of import.parts.',
         )
-    scale, constant = s * (s - 0.5), s * np.trace(tensor) / 2
     products = [f"{float(tensor[a, b] / scale)!r} * S{'xyz'[a]} * S{'xyz'[b]}" for a, b in np.argwhere(tensor).tolist()]
     return " + ".join([*products, repr(float(-constant / scale))])
 
