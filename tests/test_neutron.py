@@ -104,6 +104,70 @@ def test_the_sense_of_precession_fixes_the_sign_of_the_chiral_part(device):
         energy_cut(spectrum["tensor_xx"], omega, 5)
 
 
+G_TENSOR = np.array([[2.2, 0.3, 0], [0.1, 1.8, 0], [0, 0.4, 3.0]])
+
+
+@pytest.fixture(scope="module")
+def ferrimagnet():
+    """Two kinds of site, one of them a dipole with a g tensor, with vacancies and a named phonon."""
+    lattice = ep.Lattice(vectors=[[4, 0, 0], [1, 5, 0], [0, 0, 6]], basis=[[0, 0, 0], [0.4, 0.3, 0.5]], size=[3, 2, 1])
+    sites = [
+        ep.Site(1, sublattices=[0], ion="Ni2+"),
+        ep.Site(2.5, sublattices=[1], mode="dipole", g=G_TENSOR, ion="Fe3+"),
+    ]
+    terms = [ep.Onsite("Sz"), ep.Vacancies(0.3, seed=1), ep.Phonon("Sz", name="x", coupling=0.2, frequency=1.5)]
+    return ep.Model(lattice, sites, terms), np.array([[0, 0, 0], [1 / 3, 0.5, 1], [-4 / 3, 1, 2]])
+
+
+def test_static_factors_are_sums_over_the_sites(ferrimagnet, device):
+    import periodictable
+
+    model, q = ferrimagnet
+    record = ep.Record(series=1, q=q, channels=["neutron", "tensor", "x"])
+    results = ep.Simulation(model, ep.Run(steps=5, ensembles=2), record=record, device=device).run()
+    spins, x = (model.expect(operator, results.state).numpy() for operator in ("S", "x"))
+    assert 0 < (np.abs(spins).sum(-1) == 0).sum() < 24
+    for n, Q in enumerate(2 * np.pi * q @ np.linalg.inv(model.lattice.vectors).T):
+        phases, length = np.exp(-1j * model.lattice.positions() @ Q) / np.sqrt(12), np.linalg.norm(Q)
+        nickel = 2 * np.eye(3) * periodictable.Ni.magnetic_ff[2].j0_Q(length)
+        iron = G_TENSOR * periodictable.Fe.magnetic_ff[3].j0_Q(length)
+        moment, spin = np.einsum("j,jab,mjb->ma", phases, [nickel, iron] * 6, spins), phases @ spins
+        across = np.cross(moment, Q / length) if length else moment * np.sqrt(2 / 3)
+        row = results.series
+        assert row[f"neutron_q{n}"].to_numpy() == pytest.approx((np.abs(across) ** 2).sum(1))
+        assert row[f"tensor_yz_im_q{n}"].to_numpy() == pytest.approx((spin[:, 1] * spin[:, 2].conj()).imag)
+        assert row[f"x_q{n}"].to_numpy() == pytest.approx(np.abs(x @ phases) ** 2)
+
+
+def test_the_total_moment_sum_rule_counts_each_members_own_spins(ferrimagnet, device):
+    """Over two zones, in which the sublattices interfere with opposite signs, S(q) averages to the mean of |S|^2."""
+    model, _ = ferrimagnet
+    q = [[h / 3, k / 2, n] for h in range(3) for k in range(2) for n in range(2)]
+    wanted = ep.Spectrum(q=q, channels=["S"], omega_max=5, resolution=0.5)
+    start = ep.Initial(directions=[1, 0, 1])
+    results = ep.Simulation(model, ep.Run(dt=0.02, steps=700, ensembles=3), start, spectrum=wanted, device=device).run()
+    spectrum, squares = results.spectrum, model.expect("S", results.state).square().sum(-1)
+    total = spectrum["S"].sum(-1) * np.diff(spectrum["omega"])[0] + spectrum["S_elastic"]
+    assert total.mean() == pytest.approx(squares.mean().item(), rel=1e-4)
+    assert total.mean() != pytest.approx(squares[0].mean().item(), rel=1e-2)
+
+
+def test_the_quantum_factor_gives_a_magnon_its_weight_at_any_temperature():
+    """A spin s along z has S^xx = S^yy = s (1 + n_B) / 2 at omega = h, of which a neutron along x sees one."""
+    site, terms = ep.Site(100, mode="classical", g=2), [ep.Onsite("Sz", -2), ep.Gilbert("S", 1e-4)]
+    model = ep.Model(ep.Lattice("chain", 64), site, terms, bath=ep.Bath(1.0))
+    wanted = ep.Spectrum(path=[[1], [2]], channels=["neutron"], omega_max=4, resolution=0.1)
+    run, start = ep.Run(dt=0.05, thermalize=4000, steps=20_000, ensembles=4), ep.Initial(directions=[0, 0, 1])
+    results = ep.Simulation(model, run, start, ep.Record(series=0), wanted).run()
+    omega, intensity = results.spectrum["omega"], results.intensity("neutron", "quantum")[0].mean(0)
+    loss, gain = (intensity[np.abs(omega - at) < 1].sum() * np.diff(omega)[0] for at in (2, -2))
+    error = 1 / np.sqrt(4 * 64 * 0.02 * 1000)  # members, modes, and lifetimes in the run
+    outside = 2 / np.pi * 0.02  # the share of a Lorentzian of half width alpha h beyond +-1
+    assert loss == pytest.approx(4 * 50 * (1 + 1 / np.expm1(2)) * (1 - outside), rel=4 * error)
+    assert gain == pytest.approx(4 * 50 / np.expm1(2) * (1 - outside), rel=4 * error)
+    assert loss != pytest.approx(4 * 50, rel=4 * error)
+
+
 def test_the_powder_average_of_a_dimer_is_debyes():
     """Two parallel spins a distance d apart give 1 + sin(Q d) / (Q d) per site."""
     model = ep.Model(ep.Lattice(vectors=[[5]], basis=[0, 0.2], size=1, periodic=False), ep.Site(0.5), [ep.Onsite("Sz")])

@@ -39,15 +39,12 @@ def transverse(Q: np.ndarray) -> np.ndarray:
 
 def magnetic_amplitudes(system: System, Q: np.ndarray) -> np.ndarray:
     """(n, sublattices, 3, 3): P f g, which takes each sublattice's S(Q) to its share of the scattered amplitude."""
-    count = len(system.lattice.basis)
-    sites = getattr(system, "sites", [system.site] * count)
-    g = getattr(system, "g", np.tile(2 * np.eye(3), (count, 1, 1)))
     # What rounding has left of Q = 0 has no direction.
     Q = Q * (np.linalg.norm(Q, axis=1, keepdims=True) * np.abs(system.lattice.vectors).max() > 1e-12)
     length = np.linalg.norm(Q, axis=1)
-    forms = [read_form_factor(getattr(site, "ion", None), getattr(site, "form_factor", None)) for site in sites]
+    forms = [read_form_factor(site.ion, site.form_factor) for site in system.sites]
     factors = np.stack([form(length) for form in forms], 1)
-    return factors[..., None, None] * (transverse(Q)[:, None] @ g)
+    return factors[..., None, None] * (transverse(Q)[:, None] @ system.g)
 
 
 def nuclear_amplitudes(elements: Sequence[str], Q: np.ndarray, key: str = "lattice.atoms") -> np.ndarray:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .lowpass import LowPass
-from .wavevectors import Transform
+from .transform import Transform
 
 MOST_STEPS = 2**16  # between samples
 COMPARED = 32  # samples in a check
@@ -75,8 +75,12 @@ class Samples(NamedTuple):
 class Sampler:
     """One channel of all members. Threads may work on separate `members` slices at once."""
 
-    def __init__(self, transform: Transform, schedule: Schedule, members: int, device: torch.device) -> None:
-        self.transform, self.schedule, self.noisy = transform, schedule, transform.system.warm
+    def __init__(
+        self, transform: Transform, schedule: Schedule, members: int, occupancy: Tensor | None, device: torch.device
+    ) -> None:
+        """`occupancy` (members, sites) is 0 at vacancies."""
+        self.transform, self.schedule, self.occupancy = transform, schedule, occupancy
+        self.noisy = transform.system.warm
         self.filtered = np.full(members, schedule.policy == FILTER)
         self.aliased = np.zeros((members, 3))  # over the checks of unfiltered members: flat, peaks, and the true weight
         # The equal-time products go through the filter too, after the components.
@@ -106,11 +110,12 @@ class Sampler:
         """Positions that are all within `check`, or all outside any."""
         schedule = self.schedule
         on_grid = np.flatnonzero(positions % schedule.every == 0)
+        occupancy = None if self.occupancy is None else self.occupancy[members]
         if not (check or self.filtered[members].any()):
             if len(on_grid):
-                yield Samples(self.transform(y if len(on_grid) == len(positions) else y[:, on_grid]), None)
+                yield Samples(self.transform(y if len(on_grid) == len(positions) else y[:, on_grid], occupancy), None)
             return
-        waves = self.transform(y)
+        waves = self.transform(y, occupancy)
         products = self.transform.products(waves)
         series = torch.cat([waves, torch.complex(products, torch.zeros_like(products))]).permute(1, 2, 0, 3)
         plain, smooth = series[on_grid], self._filter(members, positions, series)

@@ -13,14 +13,18 @@ import torch
 from torch import Tensor
 
 from ..algebra.ordered import sum_last
+from ..energy.sweep import Members
 from ..energy.system import System
+from ..energy.values import Values
 from ..errors import InputError, warn
 from ..protocol import Run, Spectrum
 from ..simulation.advice import fastest_frequency
+from .channels import part_names, read_channels
 from .paths import measured_wave_vectors
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
 from .sampler import CHECK_ONLY, FILTER, FILTER_IF_NEEDED, UNCHECKED, Sampler, Schedule, choose_spacing, severity
-from .wavevectors import Transform, opposites, part_names, read_channels
+from .transform import Transform
+from .wavevectors import opposites
 from .windows import Windows
 
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
@@ -43,12 +47,12 @@ class Channel:
         self.parts = len(self.transform.parts)
         self.shape = self.transform.components, len(self.followed)
 
-    def start(self, buffer: Tensor, schedule: Schedule) -> None:
+    def start(self, buffer: Tensor, schedule: Schedule, occupancy: Tensor | None) -> None:
         """`buffer` (members, series, length) is its share of the unfinished window."""
         members, _, length = buffer.shape
         self.buffer = buffer.unflatten(1, self.shape)
         self.removed = buffer.real.new_zeros(members, self.parts, self.shape[1], length)
-        self.sampler = Sampler(self.transform, schedule, members, buffer.device)
+        self.sampler = Sampler(self.transform, schedule, members, occupancy, buffer.device)
 
     def take(
         self, members: slice, positions: np.ndarray, y: Tensor, windows: Windows, filled: int, out: Tensor
@@ -84,8 +88,11 @@ class Channel:
 
 
 class SpectrumRecorder(StoredRecorder):
-    def __init__(self, system: System, run: Run, spectrum: Spectrum, members: int, device: torch.device) -> None:
-        self.run, self.spectrum, self.members, self.device = run, spectrum, members, device
+    def __init__(self, system: System, run: Run, spectrum: Spectrum, members: Members, device: torch.device) -> None:
+        if isinstance(members, int):
+            members = system.sweep.select(np.arange(members))
+        self.run, self.spectrum, self.members, self.device = run, spectrum, len(members.index), device
+        self.occupancy, self.values = system.occupancy, Values(members, device, torch.float32, detached=True)
         if run.integrator == "metropolis":
             raise InputError(
                 "spectrum", "Monte Carlo sweeps are no motion in time. Remove it, or change run.integrator."
@@ -106,7 +113,7 @@ class SpectrumRecorder(StoredRecorder):
         stride, count = choose_spacing(2 * math.pi / rate / run.dt, each_step=self.driven or policy == FILTER)
         self._plan(stride * count, stride, policy if count > 1 else UNCHECKED)
         self.buffer: Tensor | None = None  # (members, series, length), by channel, component and followed q
-        self.blocks = Blocks(np.zeros((members, 2, 0)))
+        self.blocks = Blocks(np.zeros((self.members, 2, 0)))
         self.samples, self.origin = 0, run.thermalize  # sample n belongs to the step origin + n * every
         if run.steps < (needed := (self.length - 1) * self.every):
             warn(f"spectrum.resolution needs run.steps >= {needed}. A shorter run gives no spectrum.")
@@ -152,8 +159,11 @@ class SpectrumRecorder(StoredRecorder):
 
     def _start(self) -> Tensor:
         self.buffer = torch.zeros(self.buffer_shape, dtype=torch.complex64, device=self.device)
+        occupancy = None
+        if self.occupancy:
+            occupancy = self.values[self.occupancy].expand(self.members, -1)
         for channel, share in zip(self.channels.values(), self.buffer.split(self.series, 1)):
-            channel.start(share, self.schedule)
+            channel.start(share, self.schedule, occupancy)
         return self.buffer
 
     def take(self, steps: np.ndarray, frames: Tensor) -> None:

@@ -1,7 +1,6 @@
-"""Wave vectors in reciprocal lattice units, channels, and the transform exp(-i q.r) / sqrt(sites) between them."""
+"""Wave vectors in reciprocal lattice units, and the equal-time structure factors at them."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,16 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..algebra.ordered import fft, sum_first, sum_last
-from ..crystal.grid import cell_coordinates, chemical_wave_vector, grid_wave_vector, is_skewed
+from ..crystal.grid import chemical_wave_vector, grid_wave_vector, is_skewed
 from ..crystal.lattice import Lattice
-from ..energy.hamiltonian import Moments
 from ..energy.system import System
+from ..energy.values import Values
 from ..errors import InputError
-from ..terms.site import groups, operator_list, own_operators
-from .neutron import TENSOR_PARTS, cartesian, magnetic_amplitudes, tensor_parts
+from .channels import is_probe, named_operators, part_names, phonon_positions, read_channels  # noqa: F401
+from .transform import Transform
 
-PHONONS = "a"
 ON_GRID = 1e-6
 FARTHEST_ZONE, MOST_WAVE_VECTORS = 1e6, 2**22
-NUMBERS_AT_ONCE = 2**18  # in the sums for wave vectors that no FFT gives
-SPIN_PROBES = ("neutron", "tensor")
 
 
 def read_q(lattice: Lattice, value: Any, key: str) -> np.ndarray:
@@ -101,146 +96,11 @@ def opposites(lattice: Lattice, probe: Any, q: np.ndarray, Q: np.ndarray) -> np.
     return np.where((first_opposite < own) & (first_opposite <= first_same), first_opposite, own)
 
 
-def is_probe(probe: Any, name: str) -> bool:
-    return isinstance(probe, str) and probe == name
-
-
-def part_names(name: str, probe: Any) -> list[str]:
-    """The arrays or columns that a channel gives."""
-    return [f"{name}_{part}" for part in TENSOR_PARTS] if is_probe(probe, "tensor") else [name]
-
-
-def named_operators(value: Any, key: str) -> dict[str, Any]:
-    """A table of name = operator, or a list of formulas. A formula's name is <formula>, which no spreadsheet runs."""
-    if not isinstance(value, Mapping):
-        if not all(isinstance(entry, str) for entry in inputs.items(value)):
-            raise InputError(key, "expected a list of formulas, or a table of NAME = operator.")
-        return {text if text.isidentifier() else f"<{text}>": text for text in map(str.strip, inputs.items(value))}
-    for name in value:
-        if not name.isidentifier():
-            raise InputError(f"{key}.{name}", "use a name of letters, digits and underscores.")
-    return dict(value)
-
-
-def read_channels(system: System, value: Any, key: str) -> dict[str, Any]:
-    """Each channel's (n, N, N) operators, None for the phonons, or one of the SPIN_PROBES."""
-    site = system.site
-    if value is None:
-        value = [name for name in "SQ" if name in groups(site) and groups(site)[name].any()]
-        value = (value or list(own_operators(site)) or ["G"]) + [PHONONS] * bool(system.modes)
-    channels: dict[str, Any] = {}
-    for name, operator in named_operators(value, key).items():
-        if name in ("q", "omega", "temperature", "file", "allow_pickle") or name.endswith(
-            ("_err", "_elastic", "_static")
-        ):
-            raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
-        if isinstance(operator, str) and operator in SPIN_PROBES and operator not in site.operators:
-            if "S" not in groups(site):
-                raise InputError(key, f"{operator!r} needs a spin. Give site.spin, or define Sx, Sy and Sz.")
-            channels[name] = operator
-            continue
-        phonons = isinstance(operator, str) and operator == PHONONS and PHONONS not in site.operators
-        if phonons and not system.modes:
-            raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
-        channels[name] = None if phonons else operator_list(site, operator, key)
-    if not channels:
-        raise InputError(key, 'the list is empty. Name a channel, such as "S".')
-    parts = [part for name, probe in channels.items() for part in part_names(name, probe)]
-    for name in channels:
-        if parts.count(name) > 1:
-            raise InputError(key, f"the name {name!r} is taken by a part of the tensor. Choose another.")
-    return channels
-
-
-def phonon_positions(system: System) -> np.ndarray:
-    """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
-    return np.concatenate([modes.positions() for modes in system.phonons])
-
-
-class Transform:
-    """The components of one of `read_channels`' probes at the wave vectors `q`.
-
-    `Q` (n, 3) gives them in space, for a neutron that leaves a plane or a chain.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        probe: Any,
-        q: np.ndarray,
-        device: torch.device,
-        dtype: torch.dtype,
-        Q: np.ndarray | None = None,
-    ) -> None:
-        self.system, self.lattice, self.q = system, system.lattice, q
-        lattice = system.lattice
-        self.parts = part_names("", probe)
-        matrices = groups(system.site)["S"] if isinstance(probe, str) else probe
-        self.moments = None if matrices is None else Moments(matrices, device, dtype)
-        self.components = system.modes if matrices is None else len(matrices)
-        grid = grid_wave_vector(lattice, q) * lattice.size
-        self.index = None
-        if np.abs(grid - grid.round()).max() < 1e-9 * max(1, np.abs(grid).max()):
-            index = np.ravel_multi_index(tuple((grid.round().astype(np.int64) % lattice.size).T), lattice.size)
-            sites = np.arange(lattice.sites).reshape(lattice.cells, -1)
-            self.index = torch.tensor(sites[index].ravel(), dtype=torch.int64, device=device)
-        where = phonon_positions(system) if matrices is None else lattice.basis[None]
-        angles = (-2 * np.pi * q @ where.mT)[:, None, None]  # (components | 1, 1, 1, q, sublattices)
-        self.phases = torch.tensor(np.exp(1j * angles), device=device).to(dtype.to_complex())
-        self.amplitudes = None  # (out, components, 1, 1, q, sublattices, 1)
-        if is_probe(probe, "neutron"):
-            amplitudes = magnetic_amplitudes(system, cartesian(lattice.vectors, q) if Q is None else Q)
-            self.amplitudes = torch.tensor(amplitudes, device=device, dtype=dtype).permute(2, 3, 0, 1)
-            self.amplitudes = self.amplitudes[:, :, None, None, :, :, None]
-
-    def __call__(self, y: Tensor) -> Tensor:
-        """From (params, frames, members, sites), in this transform's dtype, to (components, frames, members, q)."""
-        size = 2 * self.system.levels
-        field = self.moments(y[:size]) if self.moments else torch.complex(*y[size:].chunk(2)).contiguous()
-        waves = self._over_cells(field)
-        torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
-        if waves.shape[-1] > 1:  # a common phase changes no intensity
-            waves = _multiply(waves, self.phases)
-        if self.amplitudes is not None:
-            numbers = torch.view_as_real(waves)
-            waves = torch.view_as_complex(torch.stack([sum_first(numbers * row) for row in self.amplitudes]))
-        return sum_first(waves.movedim(-1, 0))
-
-    def products(self, waves: Tensor) -> Tensor:
-        """From (components, ...) to (parts, ...): the intensity, or the tensor's nine parts."""
-        return tensor_parts(waves) if len(self.parts) > 1 else power(waves)[None]
-
-    def _over_cells(self, field: Tensor) -> Tensor:
-        """(..., sites) to (..., q, sublattices)."""
-        lattice = self.lattice
-        if self.index is not None:
-            grid = fft(field.unflatten(-1, (*lattice.size, -1)), range(-1 - lattice.dimensions, -1))
-            chosen = grid.reshape(field.shape).gather(-1, self.index.expand(*field.shape[:-1], -1))
-            return chosen.unflatten(-1, (len(self.q), -1))
-        field = field.unflatten(-1, (lattice.cells, -1)).mT.to(self.phases.dtype).unsqueeze(-3)
-        cells, piece = cell_coordinates(lattice), max(1, NUMBERS_AT_ONCE // field.numel())
-        found = []
-        for start in range(0, len(self.q), piece):
-            turns = (self.q[start : start + piece, None, None] * cells).sum(-1)
-            found.append(sum_last(_multiply(field, torch.tensor(np.exp(-2j * np.pi * turns)).to(field))))
-        return torch.cat(found, -2)
-
-
-def _multiply(a: Tensor, b: Tensor) -> Tensor:
-    """a * b in real arithmetic, whose rounding does not depend on an element's place in the batch."""
-    return torch.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
-
-
-def power(waves: Tensor) -> Tensor:
-    """The sum of |x|^2 over the first axis."""
-    squares = sum_first(torch.view_as_real(waves).square())
-    return squares[..., 0] + squares[..., 1]
-
-
 class StaticFactors:
     """The equal-time structure factors that `record.q` and `record.channels` ask for, under the column `names`."""
 
     def __init__(self, system: System, q: Any, channels: Any, device: torch.device, dtype: torch.dtype) -> None:
+        self.occupancy = system.occupancy
         self.names: list[str] = []
         self.transforms: list[Transform] = []
         if q is not None:
@@ -249,7 +109,8 @@ class StaticFactors:
                 self.transforms.append(Transform(system, probe, q, device, dtype))
                 self.names += [f"{part}_q{n}" for part in part_names(name, probe) for n in range(len(q))]
 
-    def __call__(self, y: Tensor) -> dict[str, Tensor]:
+    def __call__(self, y: Tensor, values: Values | None = None) -> dict[str, Tensor]:
         """From (params, frames, members, sites) to each column's (frames, members)."""
-        parts = (part for transform in self.transforms for part in transform.products(transform(y)))
+        occupancy = values[self.occupancy] if values and self.occupancy else None
+        parts = (part for transform in self.transforms for part in transform.products(transform(y, occupancy)))
         return dict(zip(self.names, (at_q for part in parts for at_q in part.unbind(-1))))

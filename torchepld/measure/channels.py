@@ -1,0 +1,94 @@
+"""Channels: what a spectrum, a structure factor or a mode's weight is taken of.
+
+A channel's *probe* is a list of site operators, None for the phonons' amplitudes, or one of the BUILT_IN names.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..algebra import inputs
+from ..algebra.operators import DIPOLES
+from ..energy.system import SiteOperator, System
+from ..errors import InputError
+from ..terms.operators import has_group, read_site_operators
+from ..terms.site import own_operators
+from .neutron import TENSOR_PARTS
+
+PHONONS = "a"
+BUILT_IN = (PHONONS, "neutron", "tensor")
+TAKEN_NAMES, TAKEN_ENDINGS = ("q", "omega", "temperature", "file", "allow_pickle"), ("_err", "_elastic", "_static")
+
+
+def is_probe(probe: Any, name: str) -> bool:
+    return isinstance(probe, str) and probe == name
+
+
+def part_names(name: str, probe: Any) -> list[str]:
+    """The arrays or columns that a channel gives."""
+    return [f"{name}_{part}" for part in TENSOR_PARTS] if is_probe(probe, "tensor") else [name]
+
+
+def named_operators(value: Any, key: str) -> dict[str, Any]:
+    """A table of name = operator, or a list of formulas. A formula's name is <formula>, which no spreadsheet runs."""
+    if not isinstance(value, Mapping):
+        if not all(isinstance(entry, str) for entry in inputs.items(value)):
+            raise InputError(key, "expected a list of formulas, or a table of NAME = operator.")
+        return {text if text.isidentifier() else f"<{text}>": text for text in map(str.strip, inputs.items(value))}
+    for name in value:
+        if not name.isidentifier():
+            raise InputError(f"{key}.{name}", "use a name of letters, digits and underscores.")
+    return dict(value)
+
+
+def read_channels(system: System, value: Any, key: str) -> dict[str, Any]:
+    """Each channel's probe."""
+    channels = {}
+    for name, operator in named_operators(_usual_channels(system) if value is None else value, key).items():
+        if name in TAKEN_NAMES or name.endswith(TAKEN_ENDINGS):
+            raise InputError(key, f"the name {name!r} is taken by another array. Choose another.")
+        channels[name] = _read_probe(system, operator, key)
+    if not channels:
+        raise InputError(key, 'the list is empty. Name a channel, such as "S".')
+    parts = [part for name, probe in channels.items() for part in part_names(name, probe)]
+    for name in channels:
+        if parts.count(name) > 1:
+            raise InputError(key, f"the name {name!r} is taken by a part of the tensor. Choose another.")
+    return channels
+
+
+def _own_names(system: System) -> list[str]:
+    return list(dict.fromkeys(name for site in system.sites for name in own_operators(site)))
+
+
+def _usual_channels(system: System) -> list[str]:
+    electronic = [name for name in "SQ" if has_group(system, name)] or _own_names(system) or ["G"]
+    return electronic + [PHONONS] * bool(system.modes)
+
+
+def _read_probe(system: System, operator: Any, key: str) -> Any:
+    if (
+        not isinstance(operator, str)
+        or operator not in BUILT_IN
+        or operator in (*_own_names(system), *system.coordinates)
+    ):
+        return read_site_operators(system, operator, key)
+    if operator == PHONONS:
+        if not system.modes:
+            raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
+        return None
+    try:
+        spins(system)
+    except InputError:
+        raise InputError(key, f"{operator!r} needs a spin. Give site.spin, or define Sx, Sy and Sz.") from None
+    return operator
+
+
+def spins(system: System) -> list[SiteOperator]:
+    return read_site_operators(system, list(DIPOLES), "site")
+
+
+def phonon_positions(system: System) -> np.ndarray:
+    """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
+    return np.concatenate([modes.positions() for modes in system.phonons])
