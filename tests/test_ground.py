@@ -12,7 +12,6 @@ import torchepld as ep
 from torchepld.crystal.lattice import with_size
 from torchepld.measure.order import cell_for
 from torchepld.sampling import search
-from torchepld.simulation.ground import ground_state
 from torchepld.simulation.overlay import check_overlay, modes_behind_spectrum
 from torchepld.terms.lowering import lower
 
@@ -27,7 +26,7 @@ def ising(size, h=0.1):
 
 
 def test_the_search_goes_on_where_minima_are_many():
-    row = ground_state(ising(4), ep.Initial(starts=2)).table.iloc[0]
+    row = ep.ground_state(ising(4), ep.Initial(starts=2)).table.iloc[0]
     assert row["energy"] == pytest.approx(-0.6 / 4 - 0.1 / 2) and row["magnetization"] == pytest.approx(0.5)
     assert row["starts"] >= 128 > row["found"] >= 3
 
@@ -36,7 +35,7 @@ def test_an_energy_that_is_found_once_is_doubted(monkeypatch):
     monkeypatch.setattr(search, "MOST_STARTS", 4)
     monkeypatch.setattr(search, "LEAST_STARTS", 4)
     with pytest.warns(ep.EpldWarning, match=r"found by only \d of 8 starts"):
-        ground_state(ising(20))
+        ep.ground_state(ising(20))
 
 
 def test_the_search_does_not_depend_on_batches_stops_or_other_members(monkeypatch):
@@ -61,22 +60,22 @@ def test_the_search_does_not_depend_on_batches_stops_or_other_members(monkeypatc
 def test_a_given_state_says_when_it_moves_and_may_be_kept():
     model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [ep.Onsite("Sz", -1)])
     with pytest.warns(ep.EpldWarning, match="moved on relaxing: its energy fell from 0.5 to -0.5"):
-        ground_state(model, ep.Initial(directions=[0, 0, -1]))
+        ep.ground_state(model, ep.Initial(directions=[0, 0, -1]))
     with pytest.warns(ep.EpldWarning, match="unstable"):
-        kept = ground_state(model, ep.Initial(directions=[0, 0, -1], relax=False))
+        kept = ep.ground_state(model, ep.Initial(directions=[0, 0, -1], relax=False))
     assert kept.table["energy"][0] == pytest.approx(0.5)
     with pytest.warns(ep.EpldWarning, match="not stationary"):
-        ground_state(model, ep.Initial(directions=[1, 0, 1], relax=False))
+        ep.ground_state(model, ep.Initial(directions=[1, 0, 1], relax=False))
     with pytest.raises(ep.InputError, match=r"initial\.relax"):
-        ground_state(model, ep.Initial(relax=False))
+        ep.ground_state(model, ep.Initial(relax=False))
 
 
 def test_the_suggested_cell_holds_the_ground_state():
     model = ep.Model(ep.Lattice("triangular", 1), ep.Site(0.5), ANTIFERRO)
     with pytest.warns(ep.EpldWarning, match=r"q = \[0.3333, 0.3333\].* lattice.size = ") as caught:
-        ground_state(model)
+        ep.ground_state(model)
     cell = np.array(str(caught[0].message).split("= ")[-1].translate({ord(c): " " for c in "[],."}).split(), int)
-    found = ground_state(model, modes=ep.Modes(cell=cell.reshape(2, 2)))
+    found = ep.ground_state(model, modes=ep.Modes(cell=cell.reshape(2, 2)))
     assert len(found.spins) == 3 and "stable throughout the zone" in found.summary
     assert found.table.iloc[0][:5].tolist() == pytest.approx([-0.375, 0, 1 / 3, 1 / 3, 0], abs=1e-9)
     assert found.spins[["Sx", "Sy", "Sz"]].iloc[0].tolist() == pytest.approx([0.5, 0, 0], abs=1e-9)

@@ -10,8 +10,6 @@ from scipy.integrate import quad
 
 import torchepld as ep
 from torchepld.measure.modes import solve
-from torchepld.protocol.powder import Powder
-from torchepld.simulation.excitations import Excitations
 
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
 FERRO = ep.Bond(HEISENBERG, -1, shell=1)
@@ -51,14 +49,14 @@ def random_problem(seed, friction):
     random, n = np.random.default_rng(seed), 6
     root, drag = (torch.tensor(random.normal(size=(n, n)) + 1j * random.normal(size=(n, n))) for _ in range(2))
     form = torch.kron(torch.eye(n // 2), torch.tensor([[0, -2.0], [2, 0]])) - friction * drag @ drag.mH
-    return (root @ root.mH)[None], form[None], torch.ones(n, dtype=torch.float64), torch.eye(n, dtype=root.dtype)[None]
+    return (root @ root.mH)[None], form[None], 1.0, torch.eye(n, dtype=root.dtype)[None]
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.02]))
 @settings(max_examples=20, derandomize=True, deadline=None)
 def test_solved_modes_obey_the_equation_of_motion_and_hold_one_quantum(seed, friction):
-    hessian, form, stiffness, probes = random_problem(seed, friction)
-    found = solve(hessian, form, stiffness, 1e-13, probes)
+    hessian, form, scale, probes = random_problem(seed, friction)
+    found = solve(hessian, form, scale, 1e-13, probes)
     W, x = found.frequencies[0], found.vectors[0]
     assert len(W) == 3 and found.stable.all()
     assert (-1j * W * (form[0] @ x) - hessian[0] @ x).abs().max() < 1e-9
@@ -67,11 +65,11 @@ def test_solved_modes_obey_the_equation_of_motion_and_hold_one_quantum(seed, fri
 
 @pytest.mark.parametrize("friction", [0, 0.02])
 def test_the_solver_has_the_derivatives_of_finite_differences(friction):
-    hessian, form, stiffness, probes = random_problem(0, friction)
+    hessian, form, scale, probes = random_problem(0, friction)
     change = random_problem(1, 0)[0]
 
     def outputs(x):
-        found = solve(hessian + x[0] * change, form - friction * x[1] * change, stiffness, 1e-13, probes)
+        found = solve(hessian + x[0] * change, form - friction * x[1] * change, scale, 1e-13, probes)
         return found.frequencies, found.vectors.abs().square()
 
     assert torch.autograd.gradcheck(outputs, torch.zeros(2, dtype=torch.float64, requires_grad=True))
@@ -104,7 +102,7 @@ def test_the_total_moment_of_a_singlet_paramagnet_is_its_spin():
 def test_a_map_keeps_each_lines_area_and_detailed_balance(friction):
     terms = [ep.Bond("Sx_i * Sy_j - Sy_i * Sx_j", offsets=[1]), ep.Onsite("Sz", -5), ep.Gilbert("S", friction)]
     omega, T = np.linspace(-30, 30, 6001), 4.0
-    excitations = Excitations(chain(terms), ep.Modes(q=[0.25, -0.25], channels=["S", "tensor"]), UP)
+    excitations = ep.Excitations(chain(terms), ep.Modes(q=[0.25, -0.25], channels=["S", "tensor"]), UP)
     maps = excitations.intensity(omega, resolution=0.1, temperature=T)
     there, back = maps["S"][0].numpy()
     assert omega[there.argmax()] == pytest.approx(6, abs=0.011) and omega[back.argmax()] == pytest.approx(4, abs=0.011)
@@ -117,7 +115,7 @@ def test_a_map_keeps_each_lines_area_and_detailed_balance(friction):
 
 def test_the_powder_of_a_chain_is_an_integral_over_its_one_direction():
     model = chain([FERRO, ep.Onsite("Sx", -0.5)])
-    found = Excitations(model).powder(Powder(radii=[1.3, 4], omega=[0.7, 2], fwhm=0.6, directions=400))[0]
+    found = ep.Excitations(model).powder(ep.Powder(radii=[1.3, 4], omega=[0.7, 2], fwhm=0.6, directions=400))[0]
 
     def on_sphere(cosine, radius, omega):
         line = 0.3 / np.pi / ((omega - 1.5 + np.cos(radius * cosine)) ** 2 + 0.3**2)
@@ -137,8 +135,8 @@ def test_the_powder_of_a_chain_is_an_integral_over_its_one_direction():
         ("modes.omega.count", lambda: ep.Modes(omega={"from": 0, "to": 1}, fwhm=1)),
         ("modes.energies", lambda: ep.Modes(plane=[[0], [1], [2]], fwhm=1)),
         ("modes.domains", lambda: ep.Modes(domains="yes")),
-        ("powder.radii", lambda: Powder(radii=[-1], omega=[1], fwhm=1)),
-        ("powder.resolution", lambda: Powder(radii=[1], omega=[1], fwhm=1, resolution=1)),
+        ("powder.radii", lambda: ep.Powder(radii=[-1], omega=[1], fwhm=1)),
+        ("powder.resolution", lambda: ep.Powder(radii=[1], omega=[1], fwhm=1, resolution=1)),
     ],
 )
 def test_bad_input_names_its_key(key, make):

@@ -28,7 +28,7 @@ def write_axes(folder: Path, ground: GroundState, labels: list[tuple[int, str]])
     """What the figures need beside the tables."""
     system = ground._system
     about = {"vectors": system.lattice.vectors.tolist(), "dimensions": system.lattice.dimensions, "labels": labels}
-    about |= {"unit": getattr(system, "energy_unit", ""), "length_unit": getattr(system, "length_unit", "")}
+    about |= {"unit": system.energy_unit, "length_unit": getattr(system, "length_unit", "")}
     with replacing(folder / "modes.json") as file:
         file.write(json.dumps(about).encode())
 

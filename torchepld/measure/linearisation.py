@@ -1,125 +1,204 @@
-"""Linear excitations: the equations of motion, linearised about a stationary state with `torch.func`.
+"""The equations of motion, linearised about a stationary state, from the energy's polynomial.
 
-The lattice is the magnetic cell. A small displacement x, with 2(N - 1) real tangent coordinates per site and
-(Re a, Im a) per mode, obeys  (Omega - Gamma) dx/dt = Hessian(q) x,  where Omega is the symplectic form and Gamma the
-friction of the baths. Its solutions go as exp(i q.R - i W t), and W = omega - i width.
+The lattice is the magnetic cell. A small displacement x obeys  (Omega - Gamma) dx/dt = H(q) x,  where Omega is the
+symplectic form and Gamma the friction of the baths. Its solutions go as exp(i q.R - i W t), with R the translation of
+a copy of the cell. In a spiral, x is measured in each copy's own, turned frame.
+
+x holds the electrons' tangents, then the local modes, then the amplitudes of the collective ones.
 """
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..algebra.charts import symplectic_form
-from ..algebra.operators import traceless
-from ..crystal.grid import cell_coordinates, supercell_shift
 from ..energy.coefficient import Coefficient
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.phonons import LocalModes
+from ..energy.long_range import BlochTerm, CollectiveModes, PairTerm
+from ..energy.phonons import ModeSet
+from ..energy.site_frames import Frames, curvature_in_field, expansion, operator_slopes
 from ..energy.sweep import Members
-from ..energy.system import System
+from ..energy.system import SiteOperator
+from ..energy.unwrapped import Unwrapped
+from ..sampling.rotations import Spiral
 
-QUARTER_TURN = np.array([[0.0, -2.0], [2.0, 0.0]])  # Omega of (Re a, Im a)
+FLAT = 1e-9  # a state does not yield to a parameter along directions whose relative curvature is less
 
 
-class _Unwrapped(Hamiltonian):
-    def _far_sites(self, first: np.ndarray, second: np.ndarray, links: list, link: np.ndarray) -> np.ndarray:
-        lattice = self.system.lattice
-        cells = cell_coordinates(lattice)[first // len(lattice.basis)] + np.array([each.offset for each in links])[link]
-        shifts = supercell_shift(lattice, cells).tolist()
-        return second + lattice.sites * np.array([self.images.setdefault(tuple(n), len(self.images)) for n in shifts])
+class Bloch(NamedTuple):
+    """The equations at a batch of wave vectors."""
+
+    hessian: Tensor  # (q, n, n)
+    form: Tensor  # (q, n, n): Omega - Gamma
+    displacements: Tensor  # (q | 1, sites * displacements, n): those of the sites, per unit of x
+
+
+class _SiteValues:
+    """What `ModeSet.rate` needs, for all sites at once."""
+
+    stack = staticmethod(torch.stack)
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+
+    def value(self, coefficient: Coefficient) -> Tensor:
+        return self.values[coefficient][0]
+
+    def once(self, make: Any, *arguments: Any) -> Any:
+        return make(*arguments)
 
 
 class Linearisation:
-    """Of one member about the stationary `amplitudes` (2N, sites), with the phonons at rest."""
+    """Of one member about the stationary state `y` (params, sites). `scale` is the size of a usual force.
 
-    def __init__(self, system: System, member: Members, amplitudes: Tensor) -> None:
-        self.system, self.member, self.sites = system, member, system.lattice.sites
-        self.hamiltonian = hamiltonian = _Unwrapped(system, member, unwrap=True)
-        more = [term.strength for term in system.friction] + [modes.damping_ratio for modes in system.phonons]
-        self.values = {key: value.detach() for key, value in hamiltonian.values(0, more).items()}
-        self.c = torch.complex(*amplitudes.chunk(2)).T  # (sites, N)
-        across = torch.linalg.qr(self.c[..., None], mode="complete")[0][..., 1:].mT
-        self.tangents = torch.cat([across, 1j * across], 1)  # (sites, 2N - 2, N)
-        self.electrons = self.sites * self.tangents.shape[1]
-        self.local = [isinstance(modes, LocalModes) for modes in system.phonons]
-        self.images = np.array(list(hamiltonian.images)) * system.lattice.size
-        self.hessian = self._hessian(amplitudes)
-        self.live = np.zeros((system.modes, self.sites), bool)
-        self.damping_ratio = np.zeros(self.live.shape)
-        for modes, local in zip(system.phonons, self.local):
-            self.live[modes.slots], self.damping_ratio[modes.slots] = (
-                local * self._at_sites(modes.live),
-                self._at_sites(modes.damping_ratio),
+    Derivatives by the parameters pass through, and include the change of the state itself.
+    """
+
+    def __init__(self, cell: Unwrapped, member: Members, y: Tensor, scale: float, spiral: Spiral | None = None) -> None:
+        self.cell, self.system, self.spiral, self.scale = cell, cell.system, spiral, scale
+        self.hamiltonian = Hamiltonian(self.system, member)
+        self.values = self.hamiltonian.values(0)
+        self._strengths = cell.strengths(self.values)
+        occupancy = self.values[self.system.occupancy][0].detach() if self.system.occupancy else torch.ones(1)
+        self._occupancy = occupancy.expand(self.system.lattice.sites)
+        self._build(Frames.of(self.system, y.detach()))
+        if spiral is None and (shift := self._yielding()) is not None:
+            self._build(self.frames.moved(shift))
+
+    def _build(self, frames: Frames) -> None:
+        self.frames = frames
+        forms, used = self._site_forms()
+        electronic = torch.arange(used.shape[1]) < frames.tangents.shape[1]
+        self.electrons = int((used & electronic).sum())
+        self._kept = torch.cat([(used & part).flatten().nonzero()[:, 0] for part in (electronic, ~electronic)])
+        self._form = torch.block_diag(*forms)[self._kept][:, self._kept] + 0j
+        self._selection = torch.eye(used.numel(), dtype=torch.complex128)[:, self._kept]
+        self._collective = [term for term in self.system.long_range if isinstance(term, CollectiveModes)]
+        self.size = len(self._kept) + sum(2 * len(term.slots) * len(used) for term in self._collective)  # at most
+        self._translations, self._blocks = self._local_hessian()
+        self._sources = [self._spread(self.slopes(term.sources)) + 0j for term in self.system.long_range]
+
+    def slopes(self, operators: Sequence[SiteOperator], frames: Frames | None = None) -> Tensor:
+        """(operators, sites, displacements): how each site's operators change."""
+        return operator_slopes(self.system, frames or self.frames, operators) * self._occupancy[:, None]
+
+    @staticmethod
+    def _spread(slopes: Tensor) -> Tensor:
+        """(operators * sites, sites * displacements)."""
+        return torch.cat([torch.block_diag(*rows[:, None]) for rows in slopes])
+
+    def _site_forms(self) -> tuple[Tensor, Tensor]:
+        """Omega - Gamma within each site, and (sites, displacements) which of them exist and are local."""
+        system, tangents, count = self.system, self.frames.tangents, self.system.modes
+        weights, first = self.hamiltonian.berry_weights[:, None, None], tangents.shape[1]
+        forms = torch.nn.functional.pad(weights * symplectic_form(tangents), (0, 2 * count, 0, 2 * count))
+        used = torch.zeros(forms.shape[:2], dtype=torch.bool)
+        used[:, :first] = (tangents.detach().norm(dim=2) > 0.5) & (self._occupancy[:, None] != 0)
+        for modes in system.phonons:
+            if modes.is_local:
+                places = torch.tensor([first + part * count + slot for part in (0, 1) for slot in modes.slots])
+                forms[:, places[:, None], places], used[:, places] = self._mode_forms(modes)
+        for term in system.friction:
+            slopes = self.slopes(term.operators)
+            strength = self.values[term.strength][0].expand(len(forms))
+            forms = forms - torch.einsum("xsp,s,xsq->spq", slopes, strength, slopes)
+        return forms, used
+
+    def _mode_forms(self, modes: ModeSet) -> tuple[Tensor, Tensor]:
+        """The inverse of their mobility, which their rate under each unit gradient gives; and which of them move."""
+        lattice, count = self.system.lattice, 2 * len(modes.slots)
+        units = torch.eye(count, dtype=torch.float64).view(count, 2, -1, 1).expand(-1, -1, -1, lattice.sites)
+        site: Any = _SiteValues(self.values)
+        mobility = torch.stack([modes.rate(site, unit, None).flatten(0, 1) for unit in units]).permute(2, 1, 0)
+        held = torch.tensor([[modes.has(b, slot) for slot in modes.slots] for b in self.system.sublattices])
+        moving = held.repeat(lattice.cells, 2) & (mobility != 0).any(2)
+        return torch.linalg.inv(torch.where(moving[:, None] & moving[..., None], mobility, torch.eye(count))), moving
+
+    def _fields(self) -> dict[int, Tensor]:
+        """What the long-range terms exert on each node."""
+        y, found = self.frames.state()[:, None], {}
+        for term in self.system.long_range:
+            if isinstance(term, PairTerm):
+                field = term.field(self.hamiltonian.sources[term](y, self.values), self.values)
+            else:
+                assert isinstance(term, CollectiveModes)
+                field = term.field(self.hamiltonian.coordinates(y, term.slots), self.values)
+            found |= dict(zip(term.fields, field[:, 0, self.cell.sites]))
+        return found
+
+    def _local_hessian(self) -> tuple[np.ndarray, Tensor]:
+        """The translations R (copies, d), and the Hessian's block between the cell and each copy."""
+        system, cell, sites = self.system, self.cell, torch.tensor(self.cell.sites)
+        frames = self.frames.select(cell.sites)
+        if self.spiral:
+            frames = frames.turned(self.spiral.unitaries(system, cell.sites, self.spiral.angles(cell.shifts)))
+        z, slopes = expansion(system, frames, cell.components, self._fields())
+        first, second, curvatures = cell.curvatures(z, self._strengths)
+        between = slopes[first].mT @ curvatures @ slopes[second]
+        within = curvature_in_field(system, frames, cell.components, cell.slopes(z, self._strengths))
+        nodes = torch.arange(len(sites))
+        first, second = torch.cat([first, nodes]), torch.cat([second, nodes])
+        apart = cell.shifts[second.numpy()] - cell.shifts[first.numpy()]
+        translations, copy = np.unique(apart, axis=0, return_inverse=True)
+        count, width = system.lattice.sites, slopes.shape[2]
+        place = torch.tensor(copy.ravel()), sites[first], sites[second]
+        blocks = z.new_zeros(len(translations), count, count, width, width)
+        blocks = blocks.index_put(place, torch.cat([between, within]), accumulate=True)
+        # Bonds may cancel in every force of a small cell, so they too set the scale of rounding.
+        electronic = between.detach()[:, : frames.tangents.shape[1], : frames.tangents.shape[1]]
+        self.scale = max(self.scale, float(electronic.abs().max()) if electronic.numel() else 0)
+        return translations, blocks.transpose(2, 3).reshape(len(translations), count * width, -1)
+
+    def at(self, q: np.ndarray) -> Bloch:
+        """At (q, d) wave vectors, in reciprocal lattice units."""
+        angles = torch.tensor(2 * np.pi * (q - q.round()) @ self._translations.T)
+        local = torch.complex(*(torch.tensordot(part, self._blocks, 1) for part in (angles.cos(), angles.sin())))
+        if not self.system.long_range:
+            return Bloch(
+                local[:, self._kept][..., self._kept], self._form.expand(len(q), -1, -1), self._selection[None]
             )
+        each = [self._with_long_range(one, hessian) for one, hessian in zip(q, local)]
+        size = max(len(bloch.form) for bloch in each)
+        return Bloch(*map(torch.stack, zip(*(self._padded(bloch, size) for bloch in each))))
 
-    def _at_sites(self, coefficient: Coefficient) -> np.ndarray:
-        return np.broadcast_to(self.values[coefficient][0].numpy(), self.sites)
+    def _with_long_range(self, q: np.ndarray, local: Tensor) -> Bloch:
+        terms = [term.bloch(q, self.values) for term in self.system.long_range]
+        own = [self._displacements(owner, term) for owner, term in zip(self.system.long_range, terms)]
+        displacements = torch.cat([self._selection, *own], 1)
+        hessian, start = displacements.mH @ local @ displacements, len(self._kept)
+        identity = torch.eye(len(hessian), dtype=torch.complex128)
+        for term, sources in zip(terms, self._sources):
+            rows = torch.cat([sources @ displacements, identity[start : start + len(term.form)]])
+            hessian, start = hessian + rows.mH @ term.hessian.to(rows.dtype) @ rows, start + len(term.form)
+        return Bloch(hessian, torch.block_diag(self._form, *(term.form + 0j for term in terms)), displacements)
 
-    def _hessian(self, amplitudes: Tensor) -> np.ndarray:
-        """By the electrons of the cell and of every copy that its bonds reach, then by (slot, site, part) of a."""
-        hamiltonian, copies, count = self.hamiltonian, len(self.images), self.system.modes
-        home = hamiltonian.moments(amplitudes[:, None])
-        rest = Hamiltonian(self.system, self.member).rest(home, self.values)
-        c, tangents = (torch.cat([part.real, part.imag], -1) for part in (self.c, self.tangents))
+    def _displacements(self, owner: Any, term: BlochTerm) -> Tensor:
+        """(sites * displacements, the term's modes)."""
+        sites, first, count = self.system.lattice.sites, self.frames.tangents.shape[1], self.system.modes
+        found = self._form.new_zeros(sites, first + 2 * count, len(term.form))
+        if len(term.form):
+            places = [first + part * count + slot for part in (0, 1) for slot in owner.slots]
+            found[:, places] = term.coordinates.flatten(0, 1).transpose(0, 1).to(found.dtype)
+        return found.flatten(0, 1)
 
-        def energy(x: Tensor) -> Tensor:
-            moved = c + torch.einsum(
-                "rsp,spn->rsn", x[: copies * self.electrons].view(copies, self.sites, -1), tangents
-            )
-            far = hamiltonian.moments((moved / moved.square().sum(-1, keepdim=True).sqrt()).flatten(0, 1).T[:, None])
-            shifts = x[copies * self.electrons :].view(count, 1, self.sites, 2)
-            phonons = [
-                (real + shift[..., 0], imag + shift[..., 1]) if local else (real, imag)
-                for (real, imag), local, shift in zip(
-                    rest, self.local, (shifts[m.slots.start : m.slots.stop] for m in self.system.phonons)
-                )
-            ]
-            return hamiltonian.coupled(phonons, far[..., : self.sites], self.values, far).sum()
+    def _padded(self, bloch: Bloch, size: int) -> Bloch:
+        """Where a q has fewer modes, the spare coordinates get a negative frequency, and so drop out."""
+        spare = torch.eye(size - len(bloch.form), dtype=torch.complex128)
+        hessian, form = torch.block_diag(bloch.hessian, self.scale * spare), torch.block_diag(bloch.form, -1j * spare)
+        return Bloch(hessian, form, torch.nn.functional.pad(bloch.displacements, (0, len(spare))))
 
-        origin = torch.zeros(copies * self.electrons + 2 * count * self.sites, dtype=torch.float64)
-        return torch.func.jacrev(torch.func.grad(energy), chunk_size=256)(origin).detach().numpy()
-
-    def _slopes(self, matrices: np.ndarray) -> np.ndarray:
-        """(operators, sites, electrons): dO_i/dx."""
-        slopes = 2 * np.einsum("spa,xab,sb->xsp", self.tangents.numpy().conj(), matrices, self.c.numpy()).real
-        return np.einsum("xsp,st->xstp", slopes, np.eye(self.sites)).reshape(len(matrices), self.sites, -1)
-
-    def _rows(self, operators: list[int]) -> np.ndarray:
-        return self._slopes(np.array([traceless(self.system.operators[x]) for x in operators]))
-
-    def matrices(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Hessian and Omega - Gamma at `q`, and the (slots, sites, x) real-space a that x stands for."""
-        from scipy.linalg import block_diag
-
-        electrons, live = self.electrons, np.flatnonzero(self.live)
-        phases = np.exp(2j * np.pi * self.images @ q)[:, None]
-        kept = np.eye(2 * self.live.size)[:, np.flatnonzero(self.live.repeat(2))]
-        bloch = block_diag(np.kron(phases, np.eye(electrons)), kept)
-        hessians, shapes = (
-            [bloch.conj().T @ self.hessian @ bloch],
-            [np.zeros((self.live.size, electrons)), kept[::2] + 1j * kept[1::2]],
-        )
-        form = block_diag(*symplectic_form(self.tangents).numpy())
-        for term in self.system.friction:
-            slopes = self._rows(term.operators)
-            form = form - np.einsum("xsp,s,xsq->pq", slopes, self._at_sites(term.strength), slopes)
-        forms = [
-            form,
-            *(QUARTER_TURN - 2 * damping_ratio * np.eye(2) for damping_ratio in self.damping_ratio.ravel()[live]),
-        ]
-        couplings = [np.zeros((2 * len(live), electrons))]
-        # The other sets are quadratic already. Their coordinates are a at q, and the conjugate of a at -q.
-        for modes in (modes for modes, local in zip(self.system.phonons, self.local) if not local):
-            for sign in (1, -1):
-                wave = modes.bloch(sign * q, self.member)
-                coupling = np.einsum("nxs,xsp->np", wave.coupling, self._rows(modes.operators))
-                couplings.append(coupling if sign > 0 else coupling.conj())
-                hessians.append(np.diag(wave.frequency))
-                forms.append(np.diag(1j * sign - wave.damping / wave.frequency))
-                shape = np.zeros((*self.live.shape, len(coupling)), complex)
-                shape[modes.slots] = wave.shape.transpose(1, 2, 0) * (sign > 0)
-                shapes.append(shape.reshape(self.live.size, -1))
-        hessian, coupling = block_diag(*hessians), np.concatenate(couplings)
-        hessian[electrons:, :electrons] += coupling
-        hessian[:electrons, electrons:] += coupling.conj().T
-        return hessian, block_diag(*forms), np.hstack(shapes).reshape(*self.live.shape, len(hessian))
+    def _yielding(self) -> Tensor | None:
+        """(sites, displacements): zeros, whose derivative by the parameters is that of the stationary state."""
+        if not torch.is_grad_enabled():
+            return None
+        if not self.hamiltonian.total(self.frames.state()[:, None], self.values).requires_grad:
+            return None
+        shift = self._blocks.new_zeros(self.system.lattice.sites, self._blocks.shape[1] // self.system.lattice.sites)
+        energy = self.hamiltonian.total(self.frames.moved(shift.requires_grad_()).state()[:, None], self.values)
+        force = -torch.autograd.grad(energy.sum(), shift, create_graph=True)[0].flatten()
+        hessian, _, displacements = (part[0].detach() for part in self.at(np.zeros((1, len(self.system.origin)))))
+        compliance = torch.linalg.pinv(hessian, atol=FLAT * self.scale, hermitian=True)
+        return ((displacements @ compliance @ displacements.mH).real @ (force - force.detach())).view_as(shift)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ..crystal.grid import cell_coordinates
-from ..terms.site import groups
+from ..energy.site_frames import Frames
+from .channels import is_probe, phonon_positions, spins
 from .domains import Domain
-from .linear_batch import Linear
+from .linearisation import Bloch, Linearisation
 from .modes import Solution, quanta_form, solve
 from .neutron import TENSOR_PARTS, magnetic_amplitudes, reduced, tensor_parts
-from .wavevectors import phonon_positions
 
+SPIRAL_ANGLES = 33  # more than twice the highest rank of an operator
 UNEQUAL = (5**0.5 - 1) / 2  # each channel counts this much less than the last in telling degenerate modes apart
 
 
@@ -32,59 +33,95 @@ class Lines(NamedTuple):
 
 def columns_of(name: str, channel: Any) -> list[str]:
     """The names of a channel's weights."""
-    if not _is(channel, "tensor"):
+    if not is_probe(channel, "tensor"):
         return [name]
     return [part if name == "tensor" else f"{name}_{part}" for part in TENSOR_PARTS]
 
 
-def _is(channel: Any, name: str) -> bool:
-    return isinstance(channel, str) and channel == name
+def spin_slopes(linear: Linearisation, frames: Frames | None = None) -> Tensor:
+    """(3, sites, displacements)."""
+    return linear.slopes(spins(linear.system), frames)
 
 
-def _phases(linear: Linear, q: np.ndarray, basis: np.ndarray) -> Tensor:
-    """(q, ..., sites) for the fractional positions `basis` (..., sublattices, d)."""
-    lattice = linear.system.lattice
-    positions = cell_coordinates(lattice)[:, None] + basis[..., None, :, :]
-    angles = np.moveaxis(positions @ q.T, -1, 0).reshape(len(q), *basis.shape[:-2], -1)
-    return torch.tensor(np.exp(-2j * np.pi * angles) / np.sqrt(lattice.sites))
+class Probes:
+    """Some `channels`, prepared for one linearised state.
+
+    In a spiral, an operator is a sum of harmonics exp(i m angle), and harmonic m sees at q the modes of q - m k.
+    """
+
+    def __init__(self, linear: Linearisation, channels: Mapping[str, Any], flat: float) -> None:
+        self.linear, self.channels, self.flat = linear, channels, flat
+        self._slopes = {0: self._slopes_in(linear.frames)} if linear.spiral is None else self._harmonics()
+        self.harmonics = list(self._slopes)
+
+    def _slopes_in(self, frames: Frames) -> dict[str, Tensor]:
+        """Each channel's (components, sites, displacements)."""
+        linear, found = self.linear, {}
+        for name, channel in self.channels.items():
+            if channel is None:
+                unit = torch.eye(linear.system.modes, dtype=torch.complex128)
+                rows = torch.nn.functional.pad(torch.cat([unit, 1j * unit], 1), (frames.tangents.shape[1], 0))
+                found[name] = rows[:, None].expand(-1, len(frames.c), -1)
+            else:
+                found[name] = (
+                    spin_slopes(linear, frames) if isinstance(channel, str) else linear.slopes(channel, frames)
+                ) + 0j
+        return found
+
+    def _harmonics(self) -> dict[int, dict[str, Tensor]]:
+        linear, spiral = self.linear, self.linear.spiral
+        assert spiral is not None
+        angles = torch.arange(SPIRAL_ANGLES, dtype=torch.float64)[:, None] * (2 * np.pi / SPIRAL_ANGLES)
+        turns = spiral.unitaries(linear.system, np.arange(linear.system.lattice.sites), angles)
+        around = [self._slopes_in(linear.frames.turned(turn)) for turn in turns]
+        parts = {
+            name: torch.fft.fft(torch.stack([one[name] for one in around]), dim=0, norm="forward")
+            for name in self.channels
+        }
+        sizes = torch.stack(
+            [part.abs().flatten(1).amax(1) / part.abs().max().clamp(min=1e-300) for part in parts.values()]
+        )
+        orders = range(-(SPIRAL_ANGLES // 2), SPIRAL_ANGLES // 2 + 1)
+        seen = [m for m in orders if m == 0 or sizes[:, m].max() > 1e-8]
+        return {m: {name: part[m] for name, part in parts.items()} for m in seen}
+
+    def _phases(self, q: np.ndarray, basis: np.ndarray) -> Tensor:
+        """(q, components | 1, sites) for the fractional positions `basis` (components | 1, sublattices, d)."""
+        lattice = self.linear.system.lattice
+        positions = (cell_coordinates(lattice)[:, None] + basis[:, None]).reshape(len(basis), lattice.sites, -1)
+        return torch.tensor(np.exp(-2j * np.pi * np.moveaxis(positions @ q.T, -1, 0)) / np.sqrt(lattice.sites))
+
+    def _rows(self, channel: Any, slopes: Tensor, Q: np.ndarray, bloch: Bloch) -> Tensor:
+        """(q, components, n): the channel's Fourier components at the Cartesian `Q`, per unit of x."""
+        system, lattice = self.linear.system, self.linear.system.lattice
+        where = phonon_positions(system) if channel is None else lattice.basis[None]
+        rows = self._phases(reduced(lattice.vectors, Q), where)[..., None] * slopes
+        if is_probe(channel, "neutron"):
+            seen = torch.tensor(magnetic_amplitudes(system, Q) + 0j).repeat(1, lattice.cells, 1, 1)
+            rows = torch.einsum("qsax,qxsp->qasp", seen, rows)
+        return rows.flatten(2) @ bloch.displacements
+
+    def lines(self, Q: np.ndarray, domain: Domain, harmonic: int) -> Lines:
+        """The modes of one `domain` of the state, at the Cartesian (n, 3) `Q`."""
+        linear, Q = self.linear, domain.seen_from_original(Q)
+        q = reduced(linear.system.lattice.vectors, Q)
+        bloch = linear.at(q - harmonic * linear.spiral.k if linear.spiral else q)
+        probes = [self._rows(self.channels[name], slopes, Q, bloch) for name, slopes in self._slopes[harmonic].items()]
+        together = torch.cat([UNEQUAL**number * rows.detach() for number, rows in enumerate(probes)], 1)
+        solution = solve(bloch.hessian, bloch.form, linear.scale, self.flat, together)
+        weights: dict[str, Tensor] = {}
+        for (name, channel), rows in zip(self.channels.items(), probes):
+            waves = (rows @ solution.vectors).movedim(1, 0) * domain.share**0.5
+            if is_probe(channel, "tensor"):
+                weights |= zip(columns_of(name, channel), tensor_parts(domain.turn_spins(waves)))
+            else:
+                weights[name] = (waves.real.square() + waves.imag.square()).sum(0)
+        frequencies = solution.frequencies * solution.present
+        share = magnon_share(linear, bloch.form, solution)
+        return Lines(frequencies.real + 0.0, 0.0 - frequencies.imag, weights, share, *solution[2:])
 
 
-def probe(linear: Linear, channel: Any, Q: np.ndarray) -> Tensor:
-    """(q, components, n): the channel's Fourier components at the Cartesian `Q`, per coordinate."""
-    system, lattice = linear.system, linear.system.lattice
-    q = reduced(lattice.vectors, Q)
-    if channel is None:
-        return torch.einsum("qxs,qxsn->qxn", _phases(linear, q, phonon_positions(system)), linear.phonons(q))
-    phases = _phases(linear, q, lattice.basis)
-    slopes = linear.slopes(groups(system.site)["S"] if isinstance(channel, str) else channel)
-    if _is(channel, "neutron"):
-        seen = torch.tensor(magnetic_amplitudes(system, Q)).repeat(1, lattice.cells, 1, 1) * phases[..., None, None]
-        rows = torch.einsum("qsax,xsn->qan", seen, slopes)
-    else:
-        rows = torch.einsum("qs,xsn->qxn", phases, slopes)
-    return torch.nn.functional.pad(rows, (0, linear.size - linear.electrons))
-
-
-def magnon_share(linear: Linear, form: Tensor, solution: Solution) -> Tensor:
+def magnon_share(linear: Linearisation, form: Tensor, solution: Solution) -> Tensor:
     """(q, places): the part of each mode's quantum that the electrons hold."""
     quanta = (solution.vectors.conj() * (quanta_form(form) @ solution.vectors)).real
     return quanta[:, : linear.electrons].sum(1) / torch.where(solution.quantised, quanta.sum(1), 1)
-
-
-def find_lines(linear: Linear, channels: Mapping[str, Any], Q: np.ndarray, flat: float, domain: Domain) -> Lines:
-    """The modes of one `domain` of the state, at the Cartesian (n, 3) `Q`. See `solve` for `flat`."""
-    Q = domain.seen_from_original(Q)
-    hessian, form = linear.matrices(reduced(linear.system.lattice.vectors, Q))
-    probes = [probe(linear, channel, Q) for channel in channels.values()]
-    together = torch.cat([UNEQUAL**number * rows.detach() for number, rows in enumerate(probes)], 1)
-    solution = solve(hessian, form, linear.stiffness, flat, together)
-    weights: dict[str, Tensor] = {}
-    for (name, channel), rows in zip(channels.items(), probes):
-        waves = (rows @ solution.vectors).movedim(1, 0) * domain.share**0.5
-        if _is(channel, "tensor"):
-            weights |= zip(columns_of(name, channel), tensor_parts(domain.turn_spins(waves)))
-        else:
-            weights[name] = (waves.real.square() + waves.imag.square()).sum(0)
-    frequencies = solution.frequencies * solution.present
-    share = magnon_share(linear, form, solution)
-    return Lines(frequencies.real + 0.0, 0.0 - frequencies.imag, weights, share, *solution[2:])

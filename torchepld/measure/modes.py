@@ -37,23 +37,22 @@ def quanta_form(form: Tensor) -> Tensor:
     return (form - form.mH) / 2j
 
 
-def lowest_curvature(hessian: Tensor, stiffness: Tensor) -> Tensor:
-    """(q,): the lowest eigenvalue of H, in units of each coordinate's `stiffness`."""
-    unit = stiffness.rsqrt()
-    return torch.linalg.eigvalsh(hessian.detach() * unit[:, None] * unit)[:, 0]
+def lowest_curvature(hessian: Tensor, scale: float) -> Tensor:
+    """(q,): the lowest eigenvalue of H, in units of `scale`."""
+    return torch.linalg.eigvalsh(hessian.detach() / scale)[:, 0]
 
 
 def is_stable(curvature: Tensor, flat: float) -> Tensor:
     return curvature >= -max(NEGATIVE_CURVATURE, flat)
 
 
-def solve(hessian: Tensor, form: Tensor, stiffness: Tensor, flat: float, probes: Tensor) -> Solution:
+def solve(hessian: Tensor, form: Tensor, scale: float, flat: float, probes: Tensor) -> Solution:
     """The modes of (q, n, n) matrices. First derivatives with respect to both pass through.
 
-    `stiffness` (n,) is the usual size of each coordinate's curvature; one below `flat` times that counts as 0.
+    A curvature counts as 0 below `flat` times `scale`, or times its coordinates' own stiffness if that is more.
     Degenerate modes are combined so that the (q, rows, n) `probes` see them apart: the brightest takes all it can.
     """
-    unit = torch.maximum(stiffness, hessian.detach().diagonal(0, 1, 2).abs()).rsqrt()[..., None]
+    unit = hessian.detach().diagonal(0, 1, 2).abs().clamp(min=scale).rsqrt()[..., None]
     hessian, form = (matrix * unit * unit.mT for matrix in (hessian, form))
     with torch.no_grad():
         curvatures, axes = torch.linalg.eigh(hessian)

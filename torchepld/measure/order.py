@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ..crystal.grid import allowed_wave_vectors
+from ..crystal.grid import allowed_wave_vectors, cell_coordinates
 from ..crystal.lattice import Lattice
 
-LONGEST_PERIOD = 12  # of a commensurate order, in cells
+LONGEST_PERIOD = 16  # of a commensurate order, in cells
 COMMENSURATE = 2e-4  # in turns per cell
 
 
@@ -28,6 +28,15 @@ def ordering_vector(lattice: Lattice, field: np.ndarray) -> np.ndarray:
     waves = np.fft.fftn(field.reshape(*lattice.size, -1), axes=range(lattice.dimensions))
     power = (np.abs(waves) ** 2).sum(-1).ravel()
     return representative(allowed_wave_vectors(lattice)[power >= power.max() * (1 - 1e-6)])
+
+
+def spiral_vector(lattice: Lattice, spins: np.ndarray, k: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """(d,): of the wave vectors that turn the copies of the lattice as `k` does, the one that its `spins` follow."""
+    x = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
+    across = (spins @ (x + 1j * np.cross(axis, x))).reshape(lattice.cells, -1)
+    candidates = k + allowed_wave_vectors(lattice)
+    power = (np.abs(np.exp(-2j * np.pi * candidates @ cell_coordinates(lattice).T) @ across) ** 2).sum(1)
+    return representative(candidates[power.argmax()][None])
 
 
 def period(turns: np.ndarray) -> tuple[int, bool]:

@@ -6,23 +6,24 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from .linear_batch import Linear
+from .linearisation import Linearisation
 from .modes import is_stable, lowest_curvature
 
 WORK, MOST_POINTS, LONGEST_EDGE = 2e9, 1800, 48  # a wave vector costs about (coordinates)^3
+MOST_SINGLE_POINTS = 120
 NEAR_ZERO = (1e-2, 1e-4)  # in turns per magnetic cell: where a long spiral first shows
 NUMBERS_AT_ONCE = 2**19
 
 
-def _curvatures(linear: Linear, turns: np.ndarray) -> np.ndarray:
+def _curvatures(linear: Linearisation, turns: np.ndarray) -> np.ndarray:
     """(n,) at (n, periodic directions) wave vectors, in turns per magnetic cell."""
-    pieces = np.array_split(_wave_vectors(linear, turns), -(-len(turns) * linear.size**2 // NUMBERS_AT_ONCE))
+    pieces = np.array_split(_wave_vectors(linear, turns), -(-len(turns) * max(linear.size, 16) ** 2 // NUMBERS_AT_ONCE))
     with torch.no_grad():
-        found = [lowest_curvature(linear.matrices(q)[0], linear.stiffness) for q in pieces if len(q)]
+        found = [lowest_curvature(linear.at(q).hessian, linear.scale) for q in pieces if len(q)]
     return torch.cat(found).numpy()
 
 
-def _wave_vectors(linear: Linear, turns: np.ndarray) -> np.ndarray:
+def _wave_vectors(linear: Linearisation, turns: np.ndarray) -> np.ndarray:
     lattice = linear.system.lattice
     return turns @ np.linalg.inv(lattice.supercell).T[list(lattice.periodic)]
 
@@ -34,11 +35,13 @@ def _grid(dimensions: int, edge: int) -> np.ndarray:
     return np.concatenate([steps / edge, *(size * around for size in NEAR_ZERO)])
 
 
-def softest_wave(linear: Linear, flat: float) -> tuple[bool, np.ndarray | None]:
+def softest_wave(linear: Linearisation, flat: float) -> tuple[bool, np.ndarray | None]:
     """Whether the zone could be searched, and if the state is unstable, the (d,) q at which its energy falls most."""
     from scipy.optimize import minimize
 
-    dimensions, affordable = sum(linear.system.lattice.periodic), min(MOST_POINTS, WORK / linear.size**3)
+    dimensions, affordable = sum(linear.system.lattice.periodic), min(MOST_POINTS, WORK / max(linear.size, 1) ** 3)
+    if linear.system.long_range:  # these take their wave vectors one by one
+        affordable = min(affordable, MOST_SINGLE_POINTS)
     if not dimensions or affordable < 3**dimensions:
         return False, None
     edge = min(LONGEST_EDGE, int((2 * affordable) ** (1 / dimensions)))

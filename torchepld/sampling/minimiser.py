@@ -12,12 +12,13 @@ from .rotations import has_spins, torque, turned_by
 HISTORY, MOST_ITERATIONS, MOST_KICKS = 6, 3000, 8
 TOLERANCE, ACCEPTABLE = 1e-11, 1e-6  # the largest force left, relative to that in a random state
 KICK, LONGEST_MOVE = 0.03, 0.4
-TURN_AT, TURNS, LONGEST_TURN = (40, 120, 400, 1200), 40, 0.8  # iterations; steps each time; radians
+TURN_AT, TURNS = (40, 120, 400, 1200), 40  # the iterations at which all spins turn together, and in how many steps
+SHORTEST_TURN, LONGEST_TURN = 1e-3, 0.8  # radians
 ROUNDING, POLISHES, POLISH_ITERATIONS = 2e-15, 2, 100
 
 
 class Minimum(NamedTuple):
-    amplitudes: Tensor  # (2N, members, sites)
+    amplitudes: Tensor  # (components, members, sites): a point of the `EffectiveEnergy`
     energy: Tensor  # (members,) per site, with the phonons at rest
     residual: Tensor  # (members,) the largest relative force left
 
@@ -88,7 +89,7 @@ def _turn_downhill(effective: EffectiveEnergy, x: Tensor, wanted: Tensor, least_
         energy = torch.where(accepted, trial_energy, energy)
         length = torch.where(accepted, 1, 0.3 * length)
         travelled += accepted * _largest(move)
-    return x, travelled > KICK
+    return x, travelled > SHORTEST_TURN
 
 
 def descend(
@@ -105,7 +106,7 @@ def descend(
         if not moving.any():
             break
         if iteration in TURN_AT and has_spins(effective.system):
-            lower, far = _turn_downhill(effective, x, moving, tolerance * scale)
+            lower, far = _turn_downhill(effective, x, moving, 0.01 * tolerance * scale)
             x = torch.where(far, lower, x)
             energy, gradient = effective.slope(x)
             history = [secant._replace(inverse=secant.inverse * ~far) for secant in history]

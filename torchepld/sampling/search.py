@@ -25,7 +25,7 @@ RUGGED_STARTS = 128  # once two different minima were met; they miss a basin of 
 
 
 class Ground(NamedTuple):
-    amplitudes: Tensor  # (2N, members, sites)
+    amplitudes: Tensor  # (components, members, sites): a point of the `EffectiveEnergy`
     energy: Tensor  # (members,) per site, with the phonons at rest
     residual: Tensor  # (members,) the largest relative force left
     starts: np.ndarray  # (members,) minimisations made
@@ -51,7 +51,7 @@ class GroundSearch:
         self.leaders, self.first_member, self.leader_of = np.unique(leaders, return_index=True, return_inverse=True)
         count, sites = len(self.leaders), system.lattice.sites
         self.most = max(starts, min(MOST_STARTS, MOST_WORK // sites))
-        self.amplitudes = np.zeros((count, self._effective(np.arange(1)).components, sites))
+        self.amplitudes = np.zeros((count, self._effective(np.zeros(1, int)).components, sites))
         self.energy, self.residual = np.full(count, np.inf), np.zeros(count)
         self.made, self.found = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.planned = np.full(count, max(starts, min(LEAST_STARTS, LEAST_WORK // sites)))

@@ -13,15 +13,18 @@ from tqdm import tqdm
 from ..crystal.lattice import Lattice
 from ..energy.system import System
 from ..errors import InputError, warn
+from ..measure.channels import read_channels
 from ..measure.domains import Domain
+from ..measure.gilbert import gilbert_damping
 from ..measure.line_shapes import LineShape, broadened, occupation
-from ..measure.mode_weights import Lines, columns_of, find_lines
+from ..measure.mode_weights import Probes, columns_of
 from ..measure.neutron import cartesian, sphere
 from ..measure.paths import Path, smooth_path
-from ..measure.wavevectors import read_channels, read_q
+from ..measure.wavevectors import read_q
 from ..protocol import Initial, Modes
 from ..protocol.powder import Powder
 from ..terms.model import Model
+from .domains import find_domains
 from .ground import GroundState, find_state
 from .inference import outside_inference_mode
 from .magnetic_cell import lower_cell, require_small
@@ -73,9 +76,9 @@ class Excitations:
         self._read(system, modes, progress)
         if (sites := system.lattice.sites) * system.params > SLOW_COORDINATES:
             warn(f"A magnetic cell of {sites} sites is slow to solve. If the order repeats, set modes.cell.")
-        ground = find_state(system, initial or Initial(), seed, progress)
-        ground._check_stability("lattice.size" if modes.cell is None else "modes.cell")
-        self._linearise(ground)
+        self._linearise(find_state(system, initial or Initial(), modes, seed, progress))
+        if modes.domains:
+            self._domains = find_domains(model, modes, self._probes)
 
     @classmethod
     def _about(cls, ground: GroundState, modes: Modes) -> "Excitations":
@@ -92,29 +95,32 @@ class Excitations:
     def _linearise(self, ground: GroundState) -> None:
         self.ground = ground
         self._linear = [ground._linearised(point) for point in range(self._system.sweep.points)]
+        self._probes = self._prepared(self._channels)
         self._domains = [[Domain()] for _ in self._linear]
+
+    def _prepared(self, channels: Mapping[str, Any]) -> list[Probes]:
+        return [Probes(linear, channels, self.ground._flat(point)) for point, linear in enumerate(self._linear)]
 
     def _bar(self, total: int, name: str) -> tqdm:
         return tqdm(total=total * len(self._linear), unit="q", desc=name, delay=2, disable=not self._progress)
 
     def _batches(self, point: int, count: int, energies: int = 0) -> Iterator[slice]:
-        size = self._linear[point].size
+        size = max(8, self._linear[point].size)
         step = max(1, NUMBERS_AT_ONCE // (size * max(size, energies // 2)))
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
-    def _lines(self, point: int, Q: np.ndarray, channels: Mapping[str, Any], domains: list[Domain]) -> list[Lines]:
-        """Those of each domain, at the Cartesian `Q`."""
-        return [find_lines(self._linear[point], channels, Q, self.ground._flat(point), domain) for domain in domains]
-
     def _columns(self, point: int, q: np.ndarray) -> tuple[dict[str, Tensor], Tensor]:
         """The table's columns for one batch of `q`, each (q, places), and which places hold a mode."""
-        modes, domains, parts = self._modes, self._domains[point], []
-        every = self._lines(point, cartesian(self._system.lattice.vectors, q), self._channels, domains)
-        for domain, lines in zip(domains, every):
+        modes, probes, parts = self._modes, self._probes[point], []
+        Q, views = cartesian(self._system.lattice.vectors, q), _views(probes, self._domains[point])
+        every = [probes.lines(Q, *view) for view in views]
+        for (domain, harmonic), lines in zip(views, every):
             part = {"domain": torch.full_like(lines.omega, domain.number)} if modes.domains else {}
+            if any(self.ground._spirals):
+                part["harmonic"] = torch.full_like(lines.omega, harmonic)
             part |= {"omega": lines.omega, "width": lines.width}
             quantum = {f"weight_{name}": weight for name, weight in lines.weights.items()}
-            if modes.shares:
+            if modes.shares or (modes.shares is None and "u" in self._system.coordinates):
                 quantum |= {"share_magnon": lines.magnon_share, "share_phonon": 1 - lines.magnon_share}
             part |= {name: torch.where(lines.quantised, value, torch.nan) for name, value in quantum.items()}
             if modes.temperature:
@@ -160,7 +166,9 @@ class Excitations:
             blocks.append(pd.DataFrame(block))
             points += [point] * len(rows)
         table = pd.concat(blocks, ignore_index=True)
-        table = table.astype({name: kind for name, kind in (("stable", bool), ("domain", int)) if name in table})
+        table = table.astype(
+            {name: kind for name, kind in (("stable", bool), ("domain", int), ("harmonic", int)) if name in table}
+        )
         return with_parameters(table, self._system.sweep.columns, points), np.array(points)
 
     def _warn_of_instability(self, table: pd.DataFrame, points: np.ndarray) -> None:
@@ -173,16 +181,25 @@ class Excitations:
                 "Try a larger magnetic cell."
             )
 
-    def _map(
-        self, point: int, Q: np.ndarray, channels: Mapping[str, Any], domains: list[Domain], wanted: Modes | Powder
-    ) -> Tensor:
-        """(channels, q, omega) for one batch of Cartesian `Q`, with the energies and line shape that are `wanted`."""
-        omega, shape, parts = torch.tensor(wanted.omega), LineShape(wanted.fwhm, wanted.resolution), []
-        for gain in (False, True) if wanted.temperature else (False,):
-            for lines in self._lines(point, -Q if gain else Q, channels, domains):
-                maps = [broadened(lines, name, omega, shape, wanted.temperature, gain) for name in lines.weights]
-                parts.append(torch.stack(maps) * (_twin_signs(channels) if gain else 1))
-        return sum(parts[1:], parts[0])
+    @outside_inference_mode
+    @torch.no_grad()
+    def gilbert_damping(self, q: Any = None) -> pd.DataFrame:
+        """The Gilbert constant that would damp each magnon as much as the phonons do, at `q` or those of `modes`.
+
+        `alpha` is the phonons' loss in that mode, over the loss that LLG with alpha = 1 would give. `alpha_ohmic` is
+        its limit for slow spins, which the phonons follow at rest. Modes that are mostly phonons are left out.
+        """
+        if not self._system.modes:
+            raise InputError("phonon", "the model has no phonons, so they imply no damping. Add some.")
+        q, blocks, points = self._q(q), [], []
+        with self._bar(len(q), "damping") as bar:
+            for point, linear in enumerate(self._linear):
+                for batch in self._batches(point, len(q)):
+                    rows, columns = gilbert_damping(linear, q[batch], self.ground._flat(point))
+                    blocks.append(pd.DataFrame(q_columns(q[batch][rows]) | columns))
+                    points += [point] * len(rows)
+                    bar.update(len(q[batch]))
+        return with_parameters(pd.concat(blocks, ignore_index=True), self._system.sweep.columns, np.array(points, int))
 
     @outside_inference_mode
     def intensity(
@@ -204,7 +221,7 @@ class Excitations:
         with self._bar(len(Q), "intensity") as bar:
             for point, domains in enumerate(self._domains):
                 for batch in self._batches(point, len(Q), len(wanted.omega)):
-                    maps.append(self._map(point, Q[batch], self._channels, domains, wanted))
+                    maps.append(_map(self._probes[point], Q[batch], domains, wanted))
                     bar.update(len(Q[batch]))
         names = [column for name, channel in self._channels.items() for column in columns_of(name, channel)]
         return dict(zip(names, torch.cat(maps, 1).unflatten(1, (-1, len(Q)))))
@@ -214,14 +231,31 @@ class Excitations:
         """(points, radii, omega): the mean of the `neutron` intensity over spheres of Q. A powder holds all domains."""
         if not isinstance(powder, Powder):
             raise InputError("powder", "expected a Powder, as in Powder(radii=[1], omega=[2], fwhm=0.1).")
-        channels, directions, means = read_channels(self._system, ["neutron"], "powder"), sphere(powder.directions), []
+        probes = self._prepared(read_channels(self._system, ["neutron"], "powder"))
+        directions, means = sphere(powder.directions), []
         with self._bar(len(powder.radii) * len(directions), "powder") as bar:
             for point, radius in itertools.product(range(len(self._linear)), powder.radii):
                 batches = self._batches(point, len(directions), len(powder.omega))
-                maps = (self._map(point, radius * directions[at], channels, [Domain()], powder) for at in batches)
+                maps = (_map(probes[point], radius * directions[at], [Domain()], powder) for at in batches)
                 means.append(sum(found[0].sum(0) for found in maps) / len(directions))
                 bar.update(len(directions))
         return torch.stack(means).unflatten(0, (-1, len(powder.radii)))
+
+
+def _views(probes: Probes, domains: list[Domain]) -> list[tuple[Domain, int]]:
+    """Each domain with each harmonic of a spiral: all of them have their own modes at one q."""
+    return list(itertools.product(domains, probes.harmonics))
+
+
+def _map(probes: Probes, Q: np.ndarray, domains: list[Domain], wanted: Modes | Powder) -> Tensor:
+    """(columns, q, omega) for one batch of Cartesian `Q`, with the energies and the line shape that are `wanted`."""
+    omega, shape, parts = torch.tensor(wanted.omega), LineShape(wanted.fwhm, wanted.resolution), []
+    for gain in (False, True) if wanted.temperature else (False,):
+        for view in _views(probes, domains):
+            lines = probes.lines(-Q if gain else Q, *view)
+            maps = [broadened(lines, name, omega, shape, wanted.temperature, gain) for name in lines.weights]
+            parts.append(torch.stack(maps) * (_twin_signs(probes.channels) if gain else 1))
+    return sum(parts[1:], parts[0])
 
 
 def _twin_signs(channels: Mapping[str, Any]) -> Tensor:

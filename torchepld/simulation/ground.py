@@ -11,26 +11,27 @@ from ..crystal.cell import in_space
 from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
+from ..energy.unwrapped import Unwrapped
 from ..errors import InputError, warn
-from ..measure.linear_batch import Linear
-from ..measure.order import cell_for, cell_text, ordering_vector, period, representative
-from ..measure.stability import softest_wave
+from ..measure.linearisation import Linearisation
+from ..measure.order import ordering_vector, spiral_vector
 from ..protocol import Initial, Modes
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
 from ..sampling.minimiser import ACCEPTABLE, Minimum, descend, force_scale, polish, relax
 from ..sampling.orientation import standard_orientation
-from ..sampling.rotations import NO_DIPOLE, complex_amplitudes, dipoles
+from ..sampling.rotations import NO_DIPOLE, Spiral, complex_amplitudes, dipoles, with_amplitudes
 from ..sampling.search import BYTES_PER_NUMBER, Ground, find_ground, report, search_bytes
+from ..sampling.spiral import SpiralState, why_no_spiral
 from ..terms.model import Model
 from . import memory
 from .inference import outside_inference_mode
 from .magnetic_cell import lower_cell, resized
 from .results import with_parameters
+from .review import review
 
 MOVED = 0.01  # of a site's amplitudes, which is about a degree for a spin 1/2
 LEAST_FLAT, MOST_FLAT = 1e-13, 1e-6
-SCANNED_COORDINATES = 1000
 
 
 class GroundState:
@@ -45,6 +46,7 @@ class GroundState:
         self._system, self._effective, self._ground, self._notes = system, effective, ground, [note]
         self._scales = force_scale(effective)[:, 0].tolist()
         self._unstable: set[int] = set()
+        self._spirals: list[Spiral | None] = [None] * system.sweep.points
 
     def __repr__(self) -> str:
         return f"<GroundState of {self._system.lattice.sites} sites, lowest energy {self._ground.energy.min():.10g}>"
@@ -53,16 +55,27 @@ class GroundState:
     def summary(self) -> str:
         return " ".join(note[0].upper() + note[1:] + "." for note in self._notes)
 
-    @cached_property
+    @property
     def state(self) -> Tensor:
-        amplitudes = self._ground.amplitudes
-        return self._effective.hamiltonian.join(amplitudes, self._effective.rest(amplitudes)).permute(1, 2, 0)
+        return self._state.permute(1, 2, 0)
+
+    @cached_property
+    def _state(self) -> Tensor:
+        return self._effective.state(self._ground.amplitudes).detach()
+
+    @cached_property
+    def _cell(self) -> Unwrapped:
+        return Unwrapped(self._system)
+
+    def _dipoles(self) -> np.ndarray:
+        return dipoles(self._system, self._ground.amplitudes, self._effective.values)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        ground, spins = self._ground, dipoles(self._system, self._ground.amplitudes)
+        ground, spins = self._ground, self._dipoles()
         k = in_space(np.array([self._ordering_vector(point, own) for point, own in enumerate(spins)]))
-        columns = {"energy": ground.energy.numpy(), "magnetization": np.linalg.norm(spins.mean(1), axis=1)}
+        means = [mean @ spiral.axis if spiral else mean for mean, spiral in zip(spins.mean(1), self._spirals)]
+        columns = {"energy": ground.energy.numpy(), "magnetization": [np.linalg.norm(mean) for mean in means]}
         columns |= {"k1": k[:, 0], "k2": k[:, 1], "k3": k[:, 2]}
         columns |= {"starts": ground.starts.clip(1), "found": ground.found.clip(1)}  # a given state is one start
         return with_parameters(pd.DataFrame(columns), self._system.sweep.columns, np.arange(len(k)))
@@ -73,24 +86,26 @@ class GroundState:
         points, sites = np.divmod(np.arange(sweep.points * lattice.sites), lattice.sites)
         columns = {"site": sites, "sublattice": sites % len(lattice.basis)}
         columns |= zip("xyz", in_space(lattice.positions())[sites].T)
-        columns |= zip(("Sx", "Sy", "Sz"), dipoles(self._system, self._ground.amplitudes).reshape(-1, 3).T)
+        columns |= zip(("Sx", "Sy", "Sz"), self._dipoles().reshape(-1, 3).T)
         return with_parameters(pd.DataFrame(columns), sweep.columns, points)
 
     def _ordering_vector(self, point: int, spins: np.ndarray) -> np.ndarray:
         """Of the dipoles, or of all the other moments where there are none."""
+        if spiral := self._spirals[point]:
+            return spiral_vector(self._system.lattice, spins, *spiral)
         if np.abs(spins).max() > NO_DIPOLE:
             return ordering_vector(self._system.lattice, spins)
-        c = complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
+        c = complex_amplitudes(self._system, self._ground.amplitudes[:, point]).numpy()
         moments = (c[:, :, None] * c[:, None].conj()).reshape(len(c), -1)
         # Multipoles that alternate about a common part are ordered at the wave vector of their alternation.
         by_cell = moments.reshape(self._system.lattice.cells, -1)
         varying = by_cell - by_cell.mean(0)
         return ordering_vector(self._system.lattice, varying if np.abs(varying).max() > NO_DIPOLE else moments)
 
-    def _linearised(self, point: int, amplitudes: Tensor | None = None) -> Linear:
-        """About this state, or about other (2N, sites) `amplitudes`."""
-        amplitudes = self._ground.amplitudes[:, point] if amplitudes is None else amplitudes
-        return Linear(self._system, self._system.sweep.select([point]), amplitudes, self._scales[point])
+    def _linearised(self, point: int, y: Tensor | None = None) -> Linearisation:
+        """About this state, or about another one (params, sites)."""
+        member, y = self._system.sweep.select([point]), self._state[:, point] if y is None else y
+        return Linearisation(self._cell, member, y, self._scales[point], self._spirals[point])
 
     def _flat(self, point: int) -> float:
         """The relative curvature that cannot be told from 0, given the force that is left."""
@@ -99,36 +114,17 @@ class GroundState:
     def _where(self, point: int) -> str:
         return f" at {label}" if (label := point_label(self._system.sweep.columns, point)) else ""
 
-    def _check_stability(self, key: str) -> None:
-        """Search the whole zone for a wave that lowers the energy, and name the cell that would hold it."""
-        system, lattice = self._system, self._system.lattice
-        if lattice.sites * system.params > SCANNED_COORDINATES:
-            return
-        verdicts = [softest_wave(self._linearised(point), self._flat(point)) for point in range(system.sweep.points)]
-        self._unstable = {point for point, (_, q) in enumerate(verdicts) if q is not None}
-        for point in sorted(self._unstable):
-            warn(f"The state{self._where(point)} is unstable: {self._advice(verdicts[point][1], key)}")
-        if self._unstable:
-            self._notes.append("the state is unstable")
-        elif all(searched for searched, _ in verdicts):
-            self._notes.append("the state is stable throughout the zone")
-
-    def _advice(self, q: np.ndarray, key: str) -> str:
-        lattice = self._system.lattice
-        length, exact = period(lattice.supercell @ q)
-        falls = f"its energy falls fastest at q = {representative(q[None]).round(4).tolist()}."
-        if length == 1:
-            remedy = (
-                "It is no minimum of this cell." if exact else "The order's period is long: try a much larger cell."
-            )
-            return f"{falls} {remedy}"
-        cell = f"{key} = {cell_text(cell_for(lattice, q))}"
-        return f"{falls} Try the magnetic cell {cell}" + ("." if exact else ", which comes nearest to that.")
+    def _adopt(self, point: int, found: SpiralState) -> None:
+        ground = self._ground
+        ground.amplitudes[:, point] = with_amplitudes(ground.amplitudes[:, point], found.c)
+        ground.energy[point], ground.residual[point] = found.energy, found.residual
+        ground.starts[point], ground.found[point], self._spirals[point] = found.starts, found.found, found.spiral
+        self.__dict__.pop("_state", None)
 
 
 def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tuple[Minimum, str]:
     """The state to expand about, and what became of the `given` one."""
-    before = descend(effective, given, iterations=0)
+    system, before = effective.system, descend(effective, given, iterations=0)
     if not relaxing:
         if (force := float(before.residual.max())) > ACCEPTABLE:
             warn(
@@ -137,7 +133,7 @@ def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tu
             )
         return before, f"the state is as given: lowest energy {float(before.energy.min()):.10g} per site"
     after = polish(effective, relax(effective, given).amplitudes)
-    overlaps = (complex_amplitudes(given).conj() * complex_amplitudes(after.amplitudes)).sum(-1).abs()
+    overlaps = (complex_amplitudes(system, given).conj() * complex_amplitudes(system, after.amplitudes)).sum(-1).abs()
     distances = (1 - overlaps.square()).clamp(min=0).sqrt().amax(1)
     if distances[worst := int(distances.argmax())] > MOVED:
         warn(
@@ -148,14 +144,18 @@ def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tu
     return after, ""
 
 
-def find_state(system: System, initial: Initial, seed: int, progress: bool) -> GroundState:
+def find_state(system: System, initial: Initial, modes: Modes, seed: int, progress: bool) -> GroundState:
     require_builtin_terms(system, "a ground state")
     for key in system.timed_keys():
         if key != "bath.temperature":
             warn(f"{key} depends on time. The state and its modes are those of t = 0.")
     members = system.sweep.one_per_point()
     effective = EffectiveEnergy(system, members, seed, CPU)
-    start = Start(system, dataclasses.replace(initial, phonons="zero"))
+    start = Start(system, dataclasses.replace(initial, phonons=None))
+    if modes.spiral and (
+        why := "a spiral is searched for, not given" if start.given is not None else why_no_spiral(system)
+    ):
+        raise InputError("modes.spiral", f"{why}. Remove this key, and give a magnetic cell.")
     if start.given is None:
         if not initial.relax:
             raise InputError("initial.relax", "there is no state to keep. Give initial.directions, amplitudes or file.")
@@ -163,10 +163,13 @@ def find_state(system: System, initial: Initial, seed: int, progress: bool) -> G
         minimum, note = polish(effective, standard_orientation(effective, found.amplitudes)), ""
         ground = Ground(*minimum, found.starts, found.found)
     else:
-        given = start.state(members, seed, CPU).detach().permute(2, 0, 1)[: 2 * system.levels]
-        minimum, note = _from_given(effective, given.contiguous(), initial.relax)
+        given = start.state(members, seed, CPU).detach().permute(2, 0, 1)[: system.params]
+        minimum, note = _from_given(effective, effective.point(given).contiguous(), initial.relax)
         ground = Ground(*minimum, *np.zeros((2, system.sweep.points), np.int64))
-    return GroundState(system, effective, ground, note or report(ground))
+    state = GroundState(system, effective, ground, note)
+    verdicts = review(state, modes, initial.starts if start.given is None else 0, seed)
+    state._notes = [note or report(ground), *verdicts]
+    return state
 
 
 @outside_inference_mode
@@ -177,6 +180,7 @@ def ground_state(
 
     The lattice, or `modes.cell`, is the magnetic cell. Random starts go on until several have found the lowest energy.
     A warning says if they did not, or if a wave that does not fit the cell lowers the energy, and names a better cell.
+    With `modes.spiral`, or if a single chemical cell is asked for and the order is incommensurate, it is a spiral.
 
     >>> import torchepld as ep
     >>> model = ep.Model(ep.Lattice("triangular", 3), ep.Site(0.5), [ep.Bond("dot(S_i, S_j)", shell=1)])
@@ -189,6 +193,4 @@ def ground_state(
     system = lower_cell(model, modes.cell)
     numbers = system.sweep.points * 2 * system.levels * system.lattice.sites  # all points are polished together
     memory.require({key: max(search_bytes(system), BYTES_PER_NUMBER * numbers)}, CPU)
-    found = find_state(system, initial or Initial(), seed, progress)
-    found._check_stability(key)
-    return found
+    return find_state(system, initial or Initial(), modes, seed, progress)

@@ -69,6 +69,8 @@ def mode_tables(excitations: Excitations, powder: Powder | None) -> Iterator[tup
     """All that the run file asks for, by name, each as soon as it is made."""
     modes = excitations._modes
     yield "modes", excitations.table()
+    if excitations._system.modes and len(damping := excitations.gilbert_damping()):
+        yield "gilbert", damping
     if modes.omega is not None:
         yield "intensity", _map_table(excitations, excitations._path.q, modes.omega)
     if modes.plane is not None:
@@ -78,7 +80,3 @@ def mode_tables(excitations: Excitations, powder: Powder | None) -> Iterator[tup
     if powder is not None:
         intensity = {"intensity": excitations.powder(powder)}
         yield "powder", _grid_table(excitations, {"Q": powder.radii}, powder.omega, intensity)
-
-
-def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray) -> None:
-    """Without the run's state there is no telling which modes belong to it: see `overlay.py`."""

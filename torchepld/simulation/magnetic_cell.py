@@ -8,6 +8,7 @@ from ..energy.system import System
 from ..errors import InputError
 from ..terms.lowering import lower
 from ..terms.model import Model
+from ..terms.sites import assign_sites
 
 MOST_COORDINATES = 4000
 
@@ -22,7 +23,7 @@ def is_too_large(model: Model) -> bool:
 
 
 def _coordinates_per_cell(model: Model) -> int:
-    return len(model.lattice.basis) * 2 * model.site.dimension
+    return sum(2 * site.dimension for site in assign_sites(model.lattice, model.site)[1])
 
 
 def require_small(model: Model, cell: Any) -> None:

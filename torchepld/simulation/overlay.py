@@ -13,9 +13,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..crystal.grid import cell_coordinates, grid_steps
+from ..crystal.grid import cell_coordinates, grid_steps, shifted_cells
 from ..crystal.lattice import Lattice
 from ..energy.hamiltonian import CPU
+from ..energy.sweep import Sweep
 from ..energy.system import System
 from ..errors import EpldWarning, InputError, warn
 from ..measure.modes import solve
@@ -50,6 +51,18 @@ def _tiles(cell: Lattice, lattice: Lattice) -> bool:
     return bool(np.abs(repeats - repeats.round()).max() < 1e-9)
 
 
+def _repeats(system: System, cell: Lattice) -> bool:
+    """Whether the model's values, which may vary from place to place, are the same in every copy of `cell`."""
+    steps = [shifted_cells(system.lattice, tuple(step)) for step in cell.supercell]
+    for each in system.interactions:
+        table = each.coefficient.initial(system.sweep.one_per_point())
+        if each.items is not None and table.shape[1] > 1:
+            by_cell = table[:, each.items]
+            if any((by_cell[:, step] - by_cell).abs().max() > 1e-12 * by_cell.abs().max() for step in steps):
+                return False
+    return True
+
+
 def _candidate_cells(lattice: Lattice) -> list[np.ndarray]:
     lengths = itertools.product(*([n for n in (1, 2, 3, 4, 6) if size % n == 0] for size in lattice.size))
     small = [own for own in sorted(lengths, key=math.prod) if math.prod(own) * len(lattice.basis) <= SEARCHED_SITES]
@@ -57,31 +70,33 @@ def _candidate_cells(lattice: Lattice) -> list[np.ndarray]:
 
 
 def _quenched(system: System, state: Tensor) -> Tensor:
-    """(2N, points, members, sites): a few members of each sweep point, with their thermal motion taken out."""
-    sweep, size = system.sweep, 2 * system.levels
-    ensembles = len(state) // sweep.points
-    kept = state.unflatten(0, (sweep.points, ensembles))[:, :MEMBERS, :, :size].detach().cpu().double()
-    amplitudes = kept.flatten(0, 1).permute(2, 0, 1).contiguous()
-    points = np.arange(sweep.points).repeat(kept.shape[1])
-    if room := BATCH_NUMBERS // (size * system.lattice.sites):  # a larger lattice is judged as it is
-        for start in range(0, len(points), room):
+    """(params, points, members, sites): a few members of each sweep point, with their thermal motion taken out."""
+    sweep, size = system.sweep, system.params
+    kept = state.unflatten(0, (sweep.points, sweep.ensembles))[:, :MEMBERS, :, :size].detach().cpu().double()
+    y = kept.flatten(0, 1).permute(2, 0, 1).contiguous()
+    members = np.arange(sweep.members).reshape(sweep.points, -1)[:, :MEMBERS].ravel()
+    if room := BATCH_NUMBERS // (2 * system.levels * system.lattice.sites):  # a larger lattice is judged as it is
+        for start in range(0, len(members), room):
             batch = slice(start, start + room)
-            effective = EffectiveEnergy(system, sweep.select(points[batch]), 0, CPU)
-            amplitudes[:, batch] = descend(effective, amplitudes[:, batch], iterations=QUENCH).amplitudes
-    return amplitudes.unflatten(1, kept.shape[:2])
+            effective = EffectiveEnergy(system, sweep.select(members[batch]), 0, CPU)
+            lower_down = descend(effective, effective.point(y[:, batch]), iterations=QUENCH)
+            y[:, batch] = effective.state(lower_down.amplitudes)
+    return y.unflatten(1, kept.shape[:2])
 
 
 def _patches(lattice: Lattice, cell: Lattice, amplitudes: Tensor, origins: np.ndarray) -> Tensor:
-    """(2N, points, members * origins, the cell's sites): the copies of `cell` that start at the chemical `origins`."""
+    """(params, points, members * origins, the cell's sites): the copies of `cell` at the chemical `origins`."""
     steps = grid_steps(lattice, origins[:, None] + cell_coordinates(cell))
     cells = np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), lattice.size, mode="wrap")
     sites = (cells[..., None] * len(lattice.basis) + np.arange(len(lattice.basis))).reshape(len(origins), -1)
     return amplitudes[..., sites].flatten(2, 3)
 
 
-def _likeness(first: Tensor, second: Tensor) -> Tensor:
+def _likeness(system: System, first: Tensor, second: Tensor) -> Tensor:
     """(...): the mean of |c* c'|^2 over the sites."""
-    return (complex_amplitudes(first).conj() * complex_amplitudes(second)).sum(-1).abs().square().mean(-1)
+    return (
+        (complex_amplitudes(system, first).conj() * complex_amplitudes(system, second)).sum(-1).abs().square().mean(-1)
+    )
 
 
 def _order_on(cell: System, lattice: Lattice, quenched: Tensor) -> tuple[GroundState, np.ndarray] | None:
@@ -90,33 +105,36 @@ def _order_on(cell: System, lattice: Lattice, quenched: Tensor) -> tuple[GroundS
     origins = coordinates[np.linspace(0, len(coordinates) - 1, PATCHES, endpoint=False).astype(int)]
     patches = _patches(lattice, cell.lattice, quenched, origins)
     neighbours = [_patches(lattice, cell.lattice, quenched, origins + step) for step in cell.lattice.supercell]
-    repeating = torch.stack([_likeness(patches, other) for other in neighbours]).amin(0) > ALIKE
+    repeating = torch.stack([_likeness(cell, patches, other) for other in neighbours]).amin(0) > ALIKE
     if not (repeating.double().mean(1) >= MAJORITY).any():
         return None
     points, count = repeating.shape
     effective = EffectiveEnergy(cell, cell.sweep.select(np.arange(points).repeat(count)), 0, CPU)
-    relaxed = relax(effective, patches.flatten(1, 2))
+    relaxed = relax(effective, effective.point(patches.flatten(1, 2)))
     amplitudes, energies = relaxed.amplitudes.unflatten(1, (points, count)), relaxed.energy.view(points, count)
     same = (energies - energies.median(1, keepdim=True)[0]).abs() < SAME_ENERGY * force_scale(effective).view(
         points, count
     )
-    agreeing = same & repeating & (_likeness(patches, amplitudes) > ALIKE)
-    chosen = amplitudes[:, torch.arange(points), agreeing.int().argmax(1)]
+    agreeing = same & repeating & (_likeness(cell, patches, amplitudes) > ALIKE)
+    states = effective.state(relaxed.amplitudes).unflatten(1, (points, count))
+    chosen = states[:, torch.arange(points), agreeing.int().argmax(1)]
     single = EffectiveEnergy(cell, cell.sweep.one_per_point(), 0, CPU)
-    state = GroundState(cell, single, Ground(*polish(single, chosen), *np.zeros((2, points), int)), "the run's order")
+    state = GroundState(
+        cell, single, Ground(*polish(single, single.point(chosen)), *np.zeros((2, points), int)), "the run's order"
+    )
     ordered = (agreeing.double().mean(1) >= MAJORITY).numpy()
     for point in np.flatnonzero(ordered):
-        ordered[point] = _one_domain(state, point, amplitudes[:, point, agreeing[point]])
+        ordered[point] = _one_domain(state, point, states[:, point, agreeing[point]])
     return state, ordered
 
 
 def _one_domain(state: GroundState, point: int, patches: Tensor) -> bool:
-    """Whether states (2N, n, sites) of one energy also have one dispersion. Stripes along x and along y do not."""
+    """Whether states (params, n, sites) of one energy also have one dispersion. Stripes along x and along y do not."""
     q, spectra = np.array([[0.137, 0.291, 0.053][: state._system.lattice.dimensions]]), []
-    for amplitudes in patches[:, :: max(1, patches.shape[1] // MEMBERS)].unbind(1):
-        linear = state._linearised(point, amplitudes)
-        unseen = torch.zeros(1, 1, linear.size, dtype=torch.complex128)
-        spectra.append(solve(*linear.matrices(q), linear.stiffness, 1e-9, unseen).frequencies)
+    for y in patches[:, :: max(1, patches.shape[1] // MEMBERS)].unbind(1):
+        linear = state._linearised(point, y)
+        hessian, form, _ = linear.at(q)
+        spectra.append(solve(hessian, form, linear.scale, 1e-9, 0 * hessian).frequencies)
     tolerance = 1e-3 * spectra[0].abs().max()
     return all(own.shape == spectra[0].shape and (own - spectra[0]).abs().max() <= tolerance for own in spectra)
 
@@ -128,14 +146,16 @@ def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray, state: Tens
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EpldWarning)  # the run has said what concerns the model
-        system = lower(model)
-        if system.extra or set(system.timed_keys()) - {"bath.temperature"}:
+        system = lower(model, len(state) // Sweep(model.parameters, 1).points)
+        if system.extra or system.sweep.members_differ or set(system.timed_keys()) - {"bath.temperature"}:
             return None
         quenched, tables = _quenched(system, state), {}
         for size in _candidate_cells(system.lattice) if modes.cell is None else [modes.cell]:
             small = resized(model, size)
             if len(tables) == system.sweep.points or is_too_large(small) or not _tiles(small.lattice, model.lattice):
                 break
+            if not _repeats(system, small.lattice):
+                continue
             wanted = Modes(q=q, cell=size, channels=modes.channels)
             tables = _stable_tables(model, wanted, system.lattice, quenched) | tables
     return pd.concat([tables[point] for point in sorted(tables)], ignore_index=True) if tables else None
