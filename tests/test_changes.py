@@ -154,3 +154,20 @@ def test_a_folder_holds_the_files_of_one_model(do, tmp_path, capsys):
     for checkpoint in (tmp_path / "out").glob("checkpoint*"):
         checkpoint.unlink()
     assert "series.csv" not in do("modes")[1]
+
+
+def test_gradients_that_begin_during_a_run_are_followed():
+    field = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    simulation = ep.Simulation(spins(ep.Onsite("Sx", lambda t: field * (t - 0.2) if t > 0.2 else 0.0)), initial=UP)
+    simulation.advance(10)
+    assert simulation.engine.startswith("fused")
+    simulation.advance(30)
+    simulation.model.site.expect("Sy", simulation.state)[0, 0].backward()
+    angle = 0.2**2 / 2
+    assert field.grad.item() == pytest.approx(-0.5 * math.cos(angle) * angle, rel=1e-6)
+
+
+def test_a_function_that_outgrows_the_time_step_is_warned_of():
+    simulation = ep.Simulation(spins(ep.Onsite("Sx", lambda t: 200.0 * (1 < t < 1.1))), initial=UP)
+    with pytest.warns(ep.EpldWarning, match="too coarse"):
+        simulation.advance(120)

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import numpy as np
 import pytest
 import torch
 from helpers import outputs, ring
@@ -21,7 +22,7 @@ def simulation(state, **changes):
     )
 
 
-@pytest.mark.parametrize("state", ["ground"])
+@pytest.mark.parametrize("state", ["ground", "thermal"])
 def test_a_start_obeys_the_time_limit_and_resumes_to_the_same_bytes(state, tmp_path, monkeypatch, capsys):
     simulation(state).run(tmp_path / "whole")
     monkeypatch.setattr(search, "BATCH_NUMBERS", 24 * 20)
@@ -47,3 +48,35 @@ def test_a_signal_cuts_a_minimisation_short(monkeypatch):
         patch.setattr(search, "relax", signalled)
         cut.run()
     assert torch.equal(cut.run().state, expected)
+
+
+def mixed(**second):
+    sites = [ep.Site(1, sublattices=[0]), ep.Site(**({"spin": 2.5, "mode": "dipole"} | second), sublattices=[1])]
+    terms = [ep.Bond("dot(S_i, S_j)", shell=1), ep.Phonon("Sz", coupling=0.1, frequency=1, sublattices=[0])]
+    return ep.Model(ep.Lattice("honeycomb", [2, 1]), sites, terms)
+
+
+def test_unlike_sites_take_directions_amplitudes_files_and_states(tmp_path):
+    model, directions = mixed(), np.array([[0.6, 0, 0.8], [0, -1, 0]])
+    pointed = ep.Simulation(model, initial=ep.Initial(directions=directions), backend="torch", device="cpu")
+    assert np.allclose(model.expect("S", pointed.state)[0, :2], directions * [[1], [2.5]])
+    ragged = ep.Simulation(model, initial=ep.Initial(amplitudes=[[0, 0, 1], [1, 0]]), backend="torch", device="cpu")
+    assert np.allclose(model.expect("Sz", ragged.state)[0], [-1, 2.5, -1, 2.5])
+    state = pointed.state.clone()
+    state[:, 1::2, 6] = 1  # a mode that the dipole does not have
+    ragged.state = state
+    assert torch.equal(ragged.state, pointed.state)
+    state[:, 1, :6] = torch.tensor([0, 0, 1, 0, 0, 0])  # and a level
+    np.save(tmp_path / "state.npy", state.numpy())
+    with pytest.raises(ep.InputError, match="state: sublattice 1 has 2 amplitudes"):
+        ragged.state = state
+    for initial in (ep.Initial(file=tmp_path / "state.npy"), ep.Initial(amplitudes=[0, 0, 1])):
+        with pytest.raises(ep.InputError, match="sublattice 1 has 2 amplitudes"):
+            ep.Simulation(model, initial=initial)
+
+
+@pytest.mark.parametrize("change", [{"mode": "classical"}, {"spin": 2}, {"g": 2.1}, {"ion": "Fe2+"}])
+def test_a_change_of_any_site_is_refused(change, tmp_path):
+    ep.Simulation(mixed(), backend="torch").run(tmp_path)
+    with pytest.raises(ep.InputError, match=rf"site\[1\]\.{next(iter(change))}"):
+        ep.Simulation(mixed(**change), backend="torch").run(tmp_path)

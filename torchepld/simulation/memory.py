@@ -2,6 +2,9 @@
 
 import contextlib
 import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +14,61 @@ import torch
 from ..engines.base import Job
 from ..errors import InputError
 from ..measure.averages import BLOCKS
+from ..protocol import Initial
 
 LEAST_PER_SITE, LEAST_PER_MEMBER = 300, 7 * 8 * BLOCKS  # bytes that the smallest model takes
 CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
 CGROUP_2_FILES = "memory.max", "memory.current", ""
 
 
-def lower_bound(sites: int, members: int) -> dict[str, float]:
-    """Bytes that any model takes, which can be refused before the model is lowered."""
-    return {"lattice.size": members * sites * LEAST_PER_SITE, "run.ensembles": members * LEAST_PER_MEMBER}
+def lower_bound(cells: int, members: int) -> dict[str, float]:
+    """Bytes of the host that any model takes, which can be refused before the model is lowered."""
+    return {"lattice.size": cells * (LEAST_PER_SITE + 32 * members), "run.ensembles": members * LEAST_PER_MEMBER}
 
 
-def estimate(job: Job, fused: bool) -> dict[str, float]:
-    """Bytes, by the key that sets them."""
+@dataclass
+class Needs:
+    """Bytes by the key that sets them, on the host and on the GPU if there is one."""
+
+    device: torch.device
+    on_host: Counter[str] = field(default_factory=Counter)
+    on_gpu: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def total(self) -> float:
+        """On the device that integrates."""
+        return (self.on_host if self.device.type == "cpu" else self.on_gpu).total()
+
+    def add_to_host(self, needs: Mapping[str, float]) -> None:
+        self.on_host.update({key: int(size) for key, size in needs.items()})
+
+    def add_to_device(self, needs: Mapping[str, float]) -> None:
+        (self.on_host if self.device.type == "cpu" else self.on_gpu).update({key: int(n) for key, n in needs.items()})
+
+    def add_to_both(self, needs: Mapping[str, float]) -> None:
+        """What lives on the device and is copied into checkpoints."""
+        self.add_to_device(needs)
+        if self.device.type != "cpu":
+            self.add_to_host(needs)
+
+    def require(self, ranks_on_device: int = 1, ranks_on_node: int = 1) -> None:
+        if self.on_gpu:
+            require(self.on_gpu, self.device, ranks_on_device)
+        require(self.on_host, torch.device("cpu"), ranks_on_node)
+
+
+def estimate(job: Job, fused: bool, initial: Initial) -> Needs:
     members, sites, width = job.shape
     system, size = job.system, job.dtype.itemsize
     bonds = sum(term.count for term in system.summaries if term.counts == "bonds")
-    # The integrator's copies and the noise, which the fused CPU engine holds for few sites at a time, then a state
-    # being measured or stored, in float64.
     copies = 0.5 if fused and job.device.type == "cpu" else 3.8
     per_site = size * (copies * system.params + width) + 8 * (2 * width + 3 * len(system.operators))
     if not fused:
         products = sum(2 * np.count_nonzero(matrix) for matrix in system.operators)
         per_site += size * (8 * width + 3 * products + 4 * len(system.operators) * bonds / sites)
-    return {"lattice.size": members * sites * per_site + 48 * bonds}
+    needs = Needs(job.device)
+    needs.add_to_both({"lattice.size": members * sites * per_site + 48 * bonds})
+    return needs
 
 
 def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
@@ -73,7 +107,7 @@ def readable(size: float) -> str:
     return f"{size / 1000**unit:.3g} {' kMGTP'[unit]}B"
 
 
-def require(needs: dict[str, float], device: torch.device, sharers: int = 1) -> None:
+def require(needs: Mapping[str, float], device: torch.device, sharers: int = 1) -> None:
     """Refuse `needs`, by the key of the largest, unless `sharers` ranks with such needs fit on the device."""
     total, free = sharers * sum(needs.values()), free_bytes(device)
     if total > free:

@@ -21,7 +21,7 @@ from ..crystal.lattice import lattice_settings
 from ..energy.sweep import Sweep
 from ..errors import InputError
 from ..terms.model import ExtraEnergy, Model, keyed_terms
-from ..terms.site import own_operators
+from ..terms.site import Site, own_operators
 
 FREE_TO_CHANGE = ("run.steps", "run.checkpoint_seconds", "spectrum.factor")
 PROTOCOL = ("run", "initial", "record", "spectrum", "--dtype", "state")
@@ -126,13 +126,30 @@ def functions_of(model: Model) -> dict[str, Any]:
     }
 
 
+def _site_settings(site: Site) -> dict[str, Any]:
+    found: dict[str, Any] = {"spin": site.spin, "dimension": site.dimension}
+    found |= {f"operators.{name}": matrix for name, matrix in own_operators(site).items()}
+    for name in ("sublattices", "atoms", "at", "ion", "form_factor"):
+        if getattr(site, name) is not None:
+            found[name] = getattr(site, name)
+    if site.mode != "SU(N)":
+        found["mode"] = site.mode
+    if (site.g != 2 * np.eye(3)).any():
+        found["g"] = site.g
+    return found
+
+
 def model_settings(model: Model) -> dict[str, Any]:
     sweep = Sweep(model.parameters, 1)
     found: dict[str, Any] = {f"parameters.{name}": value for name, value in sweep.values.items()}
     found["parameters (the order of the swept ones)"] = list(sweep.columns)
     found |= {f"lattice.{name}": value for name, value in lattice_settings(model.lattice).items()}
-    found |= {"site.spin": model.site.spin, "site.dimension": model.site.dimension}
-    found |= {f"site.operators.{name}": matrix for name, matrix in own_operators(model.site).items()}
+    sites = [model.site] if isinstance(model.site, Site) else list(model.site)
+    for number, site in enumerate(sites):
+        section = "site" if len(sites) == 1 else f"site[{number}]"
+        found |= {f"{section}.{name}": value for name, value in _site_settings(site).items()}
+    if np.array_equal(found.get("site.sublattices", ()), np.arange(len(model.lattice.basis))):
+        del found["site.sublattices"]  # all of them are the default
     for key, value in _term_values(model).items():
         found[key] = "a function" if isinstance(value, ExtraEnergy) else value
     return {key: digest(value) for key, value in found.items()}

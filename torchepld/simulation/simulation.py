@@ -1,6 +1,7 @@
 """A model, set up to run."""
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..energy.hamiltonian import Hamiltonian
+from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.sweep import Sweep
-from ..engines.base import Job
+from ..engines.base import Engine, Job, Unavailable
 from ..engines.choose import choose_device, choose_dtype, choose_engine
+from ..engines.placement import has_cpu_kernels, is_fused, why_cpu
 from ..errors import InputError, RunError, Stopped, warn
 from ..formats.runfile import RunFile, read_run_file
 from ..launch import local_rank
@@ -22,18 +24,19 @@ from ..measure.observables import Observables
 from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
 from ..protocol import Initial, Record, Run, Spectrum
+from ..sampling.given import without_unused
 from ..sampling.initial import Preparation, Start
 from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
-from .advice import review
+from .advice import COARSE_PHASE, fastest_frequency, review, review_dt
 from .checkpoint import Checkpoint
 from .description import Description, describe
 from .inference import outside_inference_mode
 from .ranks import Ranks
 from .recording import header, make_recorders, recorder_bytes
 from .results import Results
-from .settings import digest, model_settings, protocol_settings
+from .settings import digest, functions_of, model_settings, protocol_settings
 from .shares import join_on_rank_0
 from .starting import prepare
 from .stepper import Stepper, progress_bar
@@ -41,7 +44,7 @@ from .storage import Storage
 from .tempering import Tempering, require_equilibrium, swap_doubts
 from .watch import Watch, watching
 
-SHOWN_DOUBTS = 5
+SHOWN_DOUBTS, STEPS_BETWEEN_REVIEWS = 5, 100
 
 
 class Simulation:
@@ -71,45 +74,60 @@ class Simulation:
         self._sections = {"run": self._run, "initial": initial, "record": record, "spectrum": spectrum}
         self._run_file: RunFile | None = None
         place = choose_device(device, local_rank() if distributed else None)
+        automatic = str(device).lower() == "auto"
         self._ranks = Ranks(distributed, place)
         total = Sweep(model.parameters, self._run.ensembles).members
-        self._require_memory(memory.lower_bound(model.lattice.sites, self._ranks.share(total, 0).stop), place)
+        memory.require(memory.lower_bound(model.lattice.cells, self._ranks.share(total, 0).stop), CPU)
         self._system = system = lower(model, self._run.ensembles)
         if self._run.tempering is not None:
             require_equilibrium(system, self._run, spectrum)
         share = self._ranks.share(total)
         self._idle = share.start == share.stop
         members = system.sweep.select([0] if self._idle else np.arange(share.start, share.stop))
-        self._job = Job(system, members, self._run, place, choose_dtype(dtype))
+        job = Job(system, members, self._run, place, choose_dtype(dtype))
         self._start = Start(system, initial)
-        self._observables = Observables(Hamiltonian(system, members, place), record)
-        fused = backend != "torch" and not system.extra
-        self._memory = memory.estimate(self._job, fused) | recorder_bytes(self._job, self._observables, record)
-        self._require_memory(self._memory, place)
-        self._recorders = make_recorders(self._job, self._observables, record, initial)
-        if spectrum:
-            self._recorders["spectrum"] = waves = SpectrumRecorder(
-                system, self._run, spectrum, len(members.index), place
-            )
-            self._memory["spectrum.q"] = waves.memory()
-            self._require_memory(self._memory, place)
-        review(self._job, initial, follows_motion=spectrum is not None)
-        engine, self._why_slow = choose_engine(self._job, backend)
+        engine = self._ranks.on_every_rank(lambda: self._place(job, backend, automatic, record, spectrum))
         for rank, why in enumerate(self._ranks.all_gather(self._why_slow)):
             if why and why != self._why_slow:
                 warn(f"Rank {rank} uses the much slower torch engine: {why}.")
         self._tempering = None if self._run.tempering is None else Tempering(self._job, self._ranks)
         self._stepper = Stepper(engine, self._ranks, self._idle, self._tempering)
-        self._started, self._recorded_step = False, -1
+        self._has_functions = any(map(callable, functions_of(model).values()))
+        self._stepper.may_switch = backend == "auto" and self._has_functions
+        self._fastest_seen = fastest_frequency(system, self._run) if self._has_functions else 0.0
+        self._started, self._recorded_step, self._next_review = False, -1, 0
         self._preparation: Preparation | None = None  # of a start that is under way
         self._shown: tuple[Tensor, int] | None = None  # the state last handed out, and its version
         self._assigned: Any = None  # the digest of a state that the user set
 
-    def _require_memory(self, needs: dict[str, float], device: torch.device) -> None:
-        ranks = self._ranks
-        ranks.on_every_rank(lambda: memory.require(needs, device, ranks.on_this_device))
-        if device.type != "cpu":
-            ranks.on_every_rank(lambda: memory.require(needs, torch.device("cpu"), ranks.on_this_node))
+    def _place(self, job: Job, backend: str, automatic: bool, record: Record, spectrum: Spectrum | None) -> Engine:
+        """Set up on the job's device, or on the CPU if that is open to choice and faster."""
+        may_move = automatic and job.device.type == "cuda" and not job.system.extra  # which may hold GPU tensors
+        self._why_cpu = why_cpu(job, backend) if may_move else ""
+        if may_move and not self._why_cpu:
+            try:
+                return self._set_up(job, backend, record, spectrum, insist=has_cpu_kernels())
+            except Unavailable as reason:
+                self._why_cpu = f"the GPU's kernel cannot run: {reason}"
+                warn(f"Using the CPU, because {self._why_cpu}.")
+        return self._set_up(dataclasses.replace(job, device=CPU) if may_move else job, backend, record, spectrum)
+
+    def _set_up(
+        self, job: Job, backend: str, record: Record, spectrum: Spectrum | None, insist: bool = False
+    ) -> Engine:
+        self._job, system, initial = job, job.system, self._start.initial
+        self._observables = Observables(Hamiltonian(system, job.members, job.device), record)
+        self._memory = memory.estimate(job, is_fused(job, backend), initial)
+        self._memory.add_to_host(recorder_bytes(job, self._observables, record))
+        self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
+        self._recorders = make_recorders(job, self._observables, record, initial)
+        if spectrum:
+            self._recorders["spectrum"] = waves = SpectrumRecorder(system, job.run, spectrum, job.shape[0], job.device)
+            self._memory.add_to_both({"spectrum.q": waves.memory()})
+            self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
+        review(job, initial, follows_motion=spectrum is not None)
+        engine, self._why_slow = choose_engine(job, backend, insist)
+        return engine
 
     @classmethod
     @outside_inference_mode
@@ -122,8 +140,10 @@ class Simulation:
 
     @property
     def engine(self) -> str:
-        """Which engine runs, and why if `auto` had to take the slow one."""
-        return self._stepper.engine.name + (f", because {self._why_slow}" if self._why_slow else "")
+        """Which engine runs, and why if `auto` had to take the slow one or passed a GPU over."""
+        reasons = [self._why_slow, self._stepper.why_switched, self._why_cpu]
+        because = "; and ".join(filter(None, reasons))
+        return self._stepper.engine.name + (f", because {because}" if because else "")
 
     @property
     def step(self) -> int:
@@ -153,6 +173,7 @@ class Simulation:
         norms = value[..., : 2 * self._system.levels].norm(dim=-1)
         if not (value.isfinite().all() and ((norms - 1).abs() < 1e-4).all()):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
+        value = without_unused(value, self._system, "state")
         self._shown, self._assigned, state = None, digest(value), value.expand(shape).clone()
         if job.shape[2] > params:
             self._make_ready()
@@ -188,6 +209,15 @@ class Simulation:
                 self._stepper.chunk(last)
                 if watch.poll().stop:
                     raise Stopped(f"Stopped by {watch.reason} at step {self.step}.")
+        self._review_functions()
+
+    def _review_functions(self) -> None:
+        """How large and fast a Python function gets is known only once it has run."""
+        if self._has_functions and self._fastest_seen * self._run.dt <= COARSE_PHASE and self.step >= self._next_review:
+            self._fastest_seen = fastest_frequency(self._system, self._run)
+            self._next_review = self.step + STEPS_BETWEEN_REVIEWS
+            if self._fastest_seen * self._run.dt > COARSE_PHASE:
+                review_dt(self._job, follows_motion="spectrum" in self._recorders)
 
     @outside_inference_mode
     def energy(self, electronic: bool = False) -> Tensor:
@@ -207,7 +237,7 @@ class Simulation:
     @outside_inference_mode
     def describe(self) -> Description:
         """What `torchepld show` prints. It times a few steps of a random state, and leaves this one as it is."""
-        return describe(self.model, self._job, type(self._stepper.engine), self.engine, sum(self._memory.values()))
+        return describe(self.model, self._job, type(self._stepper.engine), self.engine, self._memory.total)
 
     @outside_inference_mode
     def run(self, out: str | Path | None = None, *, max_time: float | None = None, progress: bool = False) -> Results:
@@ -243,6 +273,8 @@ class Simulation:
                 own = self._proceed(storage, resumed, watch, progress)
             own = own.select(slice(0, 0)) if self._idle else own
             results = storage.finish(own) if storage else Results(join_on_rank_0(own, self._ranks))
+        self._next_review = 0
+        self._review_functions()
         if self._ranks.leads:
             _warn_of_doubts(results)
         return results

@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +10,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..engines.base import Engine
-from ..errors import RunError
+from ..engines.reference import TorchEngine
+from ..errors import InputError, RunError
 from ..measure.recorders import Recorder
 from .advice import safe_dt
 from .ranks import Ranks
@@ -39,6 +39,7 @@ class Stepper:
         numbers = ranks.share(job.system.sweep.members, 0).stop * job.shape[1] * job.shape[2]
         self.most_frames, self.large = max(1, FRAME_NUMBERS // numbers), numbers > LARGE_STATE
         self.replays = not (self.large or tempering)  # one rank cannot replay swaps alone
+        self.may_switch, self.why_switched = False, ""  # to the torch engine, once gradients are wanted
         self.step, self.pace, self.checked = 0, 1, 0
         self._sound: Tensor | None = None
 
@@ -74,12 +75,26 @@ class Stepper:
         if len(stops) > self.most_frames:
             stops = stops[: self.most_frames]
             end = int(stops[-1])
-        advance = partial(self.tempering.advance, self.engine) if self.tempering else self.engine.advance
-        frames = advance(self.step, end - self.step, stops.tolist())
+        frames = self._advance(end - self.step, stops.tolist())
         for recorder, steps in due.items():
             if len(steps := steps[steps <= end]):
                 recorder.take(steps, frames if len(steps) == len(stops) else frames[np.searchsorted(stops, steps)])
         self.step = end
+
+    def _advance(self, count: int, stops: list[int]) -> Tensor:
+        if self.tempering:
+            return self.tempering.advance(self.engine, self.step, count, stops)
+        if not self.may_switch or isinstance(self.engine, TorchEngine):
+            return self.engine.advance(self.step, count, stops)
+        before = self.engine.read()
+        try:
+            return self.engine.advance(self.step, count, stops)
+        except InputError as error:
+            if error.key != "backend":
+                raise
+        self.engine, self.why_switched = TorchEngine(self.engine.job), "a function of t asks for gradients"
+        self.engine.load(before)
+        return self.engine.advance(self.step, count, stops)
 
     def examine(self) -> None:
         """Make sure that the present state is finite, before it is stored."""
