@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.ordered import LARGE_BATCH
 from ..crystal.dipoles import grid_tensor, padded_size, site_tensor
 from ..crystal.lattice import Lattice
 from .coefficient import Coefficient
@@ -26,26 +27,45 @@ class WaveMatrix:
     def __init__(self, matrix: np.ndarray) -> None:
         self.by_column = np.moveaxis(matrix, (-1, -2), (0, 1))[:, :, None]
         self.is_real = np.abs(matrix.imag).max() <= 1e-14 * np.abs(matrix).max()  # as with a centre of inversion
-        self._columns: dict[Any, list[Tensor]] = {}
+        self.is_symmetric = np.array_equal(matrix.real, matrix.real.swapaxes(-1, -2))
+        self._stored: dict[Any, tuple[Tensor, list[list[Tensor]]]] = {}
 
-    def columns(self, like: Tensor) -> list[Tensor]:
-        """(n, 1, *waves, 2) each: those of the real part, then those of the imaginary part."""
-        if (like.device, like.dtype) not in self._columns:
-            parts = [*self.by_column.real, *(() if self.is_real else self.by_column.imag)]
+    def _distinct_entries(self, like: Tensor) -> tuple[Tensor, list[list[Tensor]]]:
+        """The columns (column, row, 1, *waves, 2), and by row the same entries, of which equal ones are shared."""
+        if (like.device, like.dtype) not in self._stored:
+            real = self.by_column.real
+            parts = real if self.is_real else np.concatenate([real, self.by_column.imag])
             with torch._C._DisableFuncTorch():  # they outlive the transform that first asks for them
-                found = [torch.tensor(np.stack([x, x], -1), device=like.device, dtype=like.dtype) for x in parts]
-            self._columns[like.device, like.dtype] = found
-        return self._columns[like.device, like.dtype]
+                columns = torch.tensor(np.stack([parts, parts], -1)).to(like.device, like.dtype).contiguous()
+                rows = [list(row) for row in columns.transpose(0, 1)]
+            if self.is_symmetric:
+                for row, column in zip(*np.tril_indices(len(rows), -1)):
+                    rows[row][column] = rows[column][row]
+            self._stored[like.device, like.dtype] = columns, rows
+        return self._stored[like.device, like.dtype]
 
     def __call__(self, spectra: Tensor) -> Tensor:
         parts = list(torch.view_as_real(spectra))
         if not self.is_real:
             parts += list(torch.view_as_real(spectra * 1j))
-        columns = self.columns(parts[0])
+        columns, rows = self._distinct_entries(parts[0])
+        if spectra.is_cpu and parts[0].numel() > LARGE_BATCH and _is_plain(spectra):
+            # The same roundings as below, a row at a time, so that the work stays in cache.
+            total, product = parts[0].new_empty(len(rows), *parts[0].shape), torch.empty_like(parts[0])
+            for out, row in zip(total, rows):
+                torch.mul(row[0], parts[0], out=out)
+                for entry, part in zip(row[1:], parts[1:]):
+                    out.add_(torch.mul(entry, part, out=product))
+            return torch.view_as_complex(total)
         total = columns[0] * parts[0]
         for column, part in zip(columns[1:], parts[1:]):
             total += column * part
         return torch.view_as_complex(total)
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether nothing differentiates it, so that it may be worked on in place."""
+    return not (tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -69,7 +89,8 @@ class DipolarEnergy(PairTerm):
         """(*waves, n, n) over (component, sublattice), on the half of the grid that a real FFT keeps."""
         tensor = grid_tensor(self.lattice, self.demagnetization)[..., : self._padded[-1] // 2 + 1, :, :, :, :]
         tensor = np.einsum("axc,...axby,byd->...cadb", self.g, tensor, self.g, optimize=True)
-        return tensor.reshape(*tensor.shape[:-4], 3 * len(self.g), 3 * len(self.g))
+        matrix = tensor.reshape(*tensor.shape[:-4], 3 * len(self.g), 3 * len(self.g))
+        return (matrix + matrix.conj().swapaxes(-1, -2)) / 2
 
     @cached_property
     def _multiply(self) -> WaveMatrix:
@@ -99,7 +120,8 @@ class DipolarEnergy(PairTerm):
 
     def field(self, sources: Tensor, values: Values) -> Tensor:
         spectra = self._multiply(self._to_waves(sources, self.lattice.size))
-        return self._to_sites(spectra).view(sources.shape) * values[self.strength]
+        field, strength = self._to_sites(spectra).view(sources.shape), values[self.strength]
+        return field.mul_(strength) if _is_plain(field) and _is_plain(strength) else field * strength
 
     @property
     def noise_draws(self) -> int:
