@@ -50,13 +50,18 @@ class LongRange(ABC):
 class PairTerm(LongRange):
     """An energy source . K . source / 2 between all sites, such as the dipoles'. It counts as electronic."""
 
+    @property
+    def noise_draws(self) -> int:
+        """How many normals `field_noise` needs for each source and site."""
+        return 1
+
     @abstractmethod
     def field(self, sources: Tensor, values: Values) -> Tensor:
         """K source. It must be differentiable by `torch.func`."""
 
     @abstractmethod
     def field_noise(self, normals: Tensor, values: Values) -> Tensor:
-        """From white (sources, members, sites) normals to a field of covariance `stiffness` - K.
+        """From white (sources * noise_draws, members, sites) normals to a field of covariance `stiffness` - K.
 
         With it, Monte Carlo may move all sites against one field: that is the Hubbard-Stratonovich transformation.
         """

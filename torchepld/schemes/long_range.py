@@ -193,9 +193,15 @@ def sample_stages(system: System, temperature: Coefficient) -> list[Stage]:
     return [Stage(DRAW[Stream.GIBBS]), Stage(_draw_field_normals), Stage(SEND[STATE]), sample, Stage(show_state)]
 
 
+def _field_draws(system: System, term: PairTerm) -> list[Component]:
+    fields = sum(len(each.fields) for each in system.long_range)
+    return [Component(FIELD, number + draw * fields) for number in term.fields for draw in range(term.noise_draws)]
+
+
 def _draw_field_normals(site: Site) -> None:
     for term in _pairs(site.system):
-        site.write(NOISE, field_components(term), site.normals(Stream.AUXILIARY_FIELD, term.fields))
+        draws = _field_draws(site.system, term)
+        site.write(NOISE, draws, site.normals(Stream.AUXILIARY_FIELD, [each.number for each in draws]))
 
 
 def _sample(host: Host, *, temperature: Coefficient) -> None:
@@ -205,7 +211,8 @@ def _sample(host: Host, *, temperature: Coefficient) -> None:
         )
     for term in _pairs(host.system):
         own = field_components(term)
-        noise = host.values[temperature].sqrt() * term.field_noise(host.read(NOISE, own), host.values)
+        normals = host.read(NOISE, _field_draws(host.system, term))
+        noise = host.values[temperature].sqrt() * term.field_noise(normals, host.values)
         host.write(FIELD, own, term.field(host.read(SOURCE, own), host.values) + noise)
 
 
