@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..algebra.noise import Stream
 from ..algebra.ordered import norm_first, sum_first
+from ..energy.atoms import LocalAtoms
 from ..energy.coefficient import Coefficient
 from ..schemes.metropolis import LONGEST_STEP, require_temperature, sweep
 from .effective_energy import EffectiveEnergy, dot, unit
@@ -109,9 +110,10 @@ class Annealing:
         self.y, self.pieces = state.permute(2, 0, 1).contiguous(), int(arrays["pieces"][0])
 
     def result(self) -> Tensor:
-        """(params, members, sites), with the Gaussian phonons drawn for these electrons."""
+        """(params, members, sites), with the Gaussian phonons and the atoms' momenta drawn for these electrons."""
         effective = self.effective
         gaussian = [*effective.reduction.gaussian, *effective.collective]
+        gaussian += [modes for modes in effective.explicit if isinstance(modes, LocalAtoms)]
         return effective.state(effective.point(self.y)) + effective.scatter(
             Stream.GIBBS, 1, effective.system.temperature, gaussian
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..algebra.noise import Noise, Stream
 from ..algebra.ordered import norm_first, sum_first, sum_last
+from ..energy.atoms import Atoms, find_atoms
 from ..energy.coefficient import Coefficient
 from ..energy.effective import Reduction, integrate_out, is_gaussian, terms_with
 from ..energy.evaluation import add_up
@@ -138,6 +139,9 @@ class EffectiveEnergy:
             else:
                 rest = force * (-0.5 * values[modes.inverse_frequency]) if force is not None else None
             rows |= {} if rest is None else zip(components(modes.slots), rest.flatten(0, 1))
+        if local and (atoms := find_atoms(self.system)) in self.explicit and atoms:
+            centred = atoms.centred(hamiltonian.coordinates(y, atoms.slots), values)
+            rows |= zip(components(atoms.slots), centred.flatten(0, 1))
         return self.existing(torch.stack(list(rows.values())))
 
     def _force(self, y: Tensor, modes: LocalModes | CollectiveModes, values: Values) -> Tensor | None:
@@ -195,14 +199,20 @@ class EffectiveEnergy:
     def scatter(
         self, stream: Stream, number: int, temperature: Coefficient | None = None, sets: list | None = None
     ) -> Tensor:
-        """A state of Gaussian phonons alone: of variance 1 in each part, or with a `temperature` in equilibrium."""
+        """A state of Gaussian phonons alone: of variance 1 in each part, or with a `temperature` in equilibrium.
+
+        Atoms have no natural unit, so they stay at rest unless they are among the `sets`. In equilibrium, those that
+        are not in normal modes get only their momenta.
+        """
         system, values = self.system, self.values
         normals = self.noise.normal(stream, 2 * system.modes, number)[0].unflatten(0, (-1, 2)).transpose(0, 1)
         y = normals.new_zeros(system.params, *normals.shape[2:])
-        for modes in system.phonons if sets is None else sets:
+        for modes in [each for each in system.phonons if not isinstance(each, Atoms)] if sets is None else sets:
             own = normals[:, modes.slots.start : modes.slots.stop]
             if isinstance(modes, CollectiveModes):
                 own = modes.scatter(own, temperature, values)
+            elif temperature and isinstance(modes, Atoms):
+                own = modes.centred(modes.momenta(own, temperature, values), values)
             elif temperature and isinstance(modes, Oscillators):
                 own = own * thermal_deviation(values[temperature], values[modes.inverse_frequency])
             else:

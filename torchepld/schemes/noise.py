@@ -1,6 +1,7 @@
 """The noise that a step draws once and holds through its stages, in the register "noise"."""
 
 from ..algebra.noise import Stream
+from ..energy.atoms import LocalAtoms
 from ..energy.bath import Filter
 from ..energy.coefficient import Coefficient
 from ..energy.phonons import ModeSet, components, safe_root, times
@@ -52,6 +53,9 @@ def draw_friction_noise(site: Site) -> None:
 def draw_phonon_noise(site: Site) -> None:
     """Gamma; or for collective modes xi, which they scale in mode space. `energy.bath` explains the filters."""
     for modes in site.system.phonons:
+        if isinstance(modes, LocalAtoms):  # only reservoirs act on them
+            site.write(NOISE, components(modes.slots), site.stack([0.0] * 2 * len(modes.slots)))
+            continue
         shares, first_state = [], 0
         for part in site.system.filters:
             shares.append(_filtered(site, modes, part, first_state))

@@ -40,7 +40,8 @@ def _falls(effective: EffectiveEnergy, time: float) -> np.ndarray:
     """(members,)."""
     hamiltonian, size = effective.hamiltonian, effective.size
     values = hamiltonian.prepare(effective.values.during(np.array([time])).at(0))
-    exists = effective.scatter(Stream.MINIMISER, 1)[size:, None] != 0
+    start = effective.scatter(Stream.MINIMISER, 1, sets=effective.system.phonons)[size:, None]
+    exists = start != 0
     radii = torch.tensor(RADII, dtype=torch.float64).view(-1, 1, 1)
 
     def energy(c: Tensor, direction: Tensor, radius: Tensor) -> Tensor:
@@ -50,7 +51,7 @@ def _falls(effective: EffectiveEnergy, time: float) -> np.ndarray:
         return vector / vector.square().sum((0, 3), keepdim=True).sqrt().clamp(min=1e-300)
 
     c = effective.random_amplitudes(Stream.MINIMISER)[:, None].repeat(1, len(RADII), 1, 1)
-    direction = on_sphere(effective.scatter(Stream.MINIMISER, 1)[size:, None].repeat(1, len(RADII), 1, 1))
+    direction = on_sphere(start.repeat(1, len(RADII), 1, 1))
     typical = energy(c, direction, radii).abs()
     for length in np.geomspace(0.7, 0.01, int(np.clip(WORK // c[0].numel(), 5, MOST_ITERATIONS))).tolist():
         turn, push = torch.func.grad(lambda *at: energy(*at, radii).sum(), (0, 1))(c, direction)

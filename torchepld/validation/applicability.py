@@ -7,6 +7,7 @@ import torch
 
 from ..algebra.noise import Stream
 from ..algebra.operators import gell_mann_matrices
+from ..energy.atoms import find_atoms
 from ..energy.system import System
 from ..protocol import Run
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
@@ -23,6 +24,9 @@ def find_obstacles(system: System, run: Run) -> list[tuple[str, str] | None]:
         return [("bath.noise", "quantum noise does not sample the classical weight")] * points
     if system.sweep.members_differ:
         return [("run.ensembles", "the members of a point have different Hamiltonians")] * points
+    for reservoir in atoms.reservoirs if (atoms := find_atoms(system)) else ():
+        if reservoir.temperature:
+            return [(f"{reservoir.key}.temperature", "a reservoir has a temperature of its own")] * points
     temperature = system.temperature.initial(members).detach().expand(points, -1).numpy()
     tests: list[tuple[Any, tuple[str, str]]] = [
         (~temperature.any(1), ("bath.temperature", "T = 0")),
@@ -44,7 +48,7 @@ def conserves_a_moment(system: System, device: torch.device) -> bool:
         effective = EffectiveEnergy(system, system.sweep.select([leader]), 0, device)
         matrices, rates = gell_mann_matrices(system.levels), []
         for number in range(system.levels**2 + 2):
-            y = effective.scatter(Stream.INITIAL_PHONONS, number)
+            y = effective.scatter(Stream.INITIAL_PHONONS, number, sets=system.phonons)
             y[:size] = effective.random_amplitudes(Stream.INITIAL_ELECTRONS, number)
             gradient = effective.hamiltonian.gradient(y, effective.values)
             force, c = (torch.complex(*x[:size, 0].chunk(2)).cpu().numpy() for x in (gradient, y))
