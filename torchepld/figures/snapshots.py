@@ -3,13 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES, QUADRUPOLES
 from ..energy.sweep import point_label
 from ..simulation.results import Results
-from ..terms.site import Site
 from .dynamics import step_axis
 from .style import panels, some, stack, with_unit
 from .texture import MOST_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation
@@ -30,7 +28,7 @@ def _frames(results: Results, most: int) -> tuple[np.ndarray, list[str]]:
     snapshots = results.snapshots
     assert snapshots is not None
     chosen = some(len(snapshots["step"]), most)
-    dipoles = np.stack([results._dipoles(snapshots["state"][n, 0], snapshots["sites"]) for n in chosen])
+    dipoles = np.stack([results._dipoles(snapshots["state"][n, 0], snapshots["sites"], 0) for n in chosen])
     if results._header.get("integrator") == "metropolis":
         times = [f"sweep {snapshots['step'][n]}" for n in chosen]
     else:
@@ -40,7 +38,7 @@ def _frames(results: Results, most: int) -> tuple[np.ndarray, list[str]]:
 
 
 def _names(results: Results) -> tuple[str, ...]:
-    return SPIN if results._has_spin else ("G1", "G2", "G3")
+    return SPIN if results._kinds.has_spin else ("G1", "G2", "G3")
 
 
 def snapshots_figure(results: Results) -> Figure:
@@ -83,13 +81,13 @@ def _history_figure(results: Results, positions: np.ndarray) -> Figure:
 
 def site_figure(results: Results) -> Figure:
     """The first recorded site of the first member: its quadrupoles (or what it has) beside -Re a."""
-    snapshots, about = results.snapshots, results._header
+    snapshots, kinds = results.snapshots, results._kinds
     assert snapshots is not None
-    site = Site(about["spin"]) if about["spin"] else Site(dimension=about["levels"])
+    site = kinds.of(snapshots["sites"][0])
     state, steps = snapshots["state"][:, 0, 0], snapshots["step"]
-    names = QUADRUPOLES if (site.spin or 0) > 0.5 else DIPOLES if site.spin else ("G1", "G2", "G3")
-    moments = site.expect(list(names), torch.tensor(state)).numpy()
-    displacements = np.split(state[:, 2 * site.dimension :], 2, axis=1)[0]
+    names = QUADRUPOLES if site.spin and site.dimension > 2 else DIPOLES if site.spin else ("G1", "G2", "G3")
+    moments = kinds.expect(site, list(names), state)
+    displacements = np.split(state[:, 2 * kinds.levels :], 2, axis=1)[0]
     figure, axes = stack(len(names), 1.25)
     for n, (axis, name) in enumerate(zip(axes.flat, names)):
         axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")

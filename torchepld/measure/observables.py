@@ -11,35 +11,49 @@ from torch import Tensor
 from ..algebra.operators import DIPOLES
 from ..algebra.ordered import norm_first, sum_first, sum_last
 from ..crystal.cell import in_space
-from ..energy.evaluation import SiteValues
+from ..energy.evaluation import SiteValues, VariableReader, Variables
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.system import SiteOperator
 from ..errors import InputError
 from ..protocol import Record
 from ..terms.operators import has_group, read_site_operators
-from .averages import COMPONENTS, POWERS
+from .averages import COMPONENTS, POWERS, SPIN_TEMPERATURE
+from .channels import named_operators
+from .energies import Energies
 from .topology import topological_charge, triangles
-from .wavevectors import StaticFactors, named_operators
+from .wavevectors import StaticFactors
 
 # The tables' other columns. Those added since release 0.1 give way to a user's operator of the same name.
 RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "susceptibility", "dE_dT", "effective_samples")
 PROFILE_COLUMNS = ("position", "sites")
 CACHED_SITES = 2**16  # states are measured so many sites at a time
+TERMS_PER_SITE = 4  # a model with more counts as having more sites
 
 
 class Frames:
     """Some states, and what several quantities need of them, each computed once."""
 
-    def __init__(self, observables: "Observables", frames: Tensor, times: np.ndarray) -> None:
-        self.observables, self.hamiltonian, self.times = observables, observables.hamiltonian, times
+    def __init__(self, observables: "Observables", frames: Tensor, times: np.ndarray, names: list[str]) -> None:
+        self.observables, self.hamiltonian, self.times, self.wanted = observables, observables.hamiltonian, times, names
         # (params, frames, members, sites)
         self.y = frames.permute(3, 0, 1, 2).to(torch.float64, memory_format=torch.contiguous_format)
         self.values = self.hamiltonian.tables(times)
 
     @cached_property
+    def variables(self) -> Variables:
+        """Those of the energy and the dipoles."""
+        return self.observables.reader(self.y)
+
+    def on_sites(self, operators: SiteValues) -> Tensor:
+        """(operators, frames, members, sites), which is 0 at vacancies."""
+        if operators.components <= self.variables.keys():
+            return operators.of_variables(self.variables, self.values)
+        return operators(self.y, self.values)
+
+    @cached_property
     def dipoles(self) -> Tensor:
         """(3, frames, members, sites)."""
-        return self.observables.groups["S"](self.y, self.values)
+        return self.on_sites(self.observables.groups["S"])
 
 
 class Quantities(NamedTuple):
@@ -57,7 +71,10 @@ class Observables:
         self.hamiltonian, self.place = hamiltonian, (hamiltonian.device, hamiltonian.dtype)
         self.system = system = hamiltonian.system
         found = {name: read_site_operators(system, name, "site") for name in "SQ" if has_group(system, name)}
-        self.groups = {name: SiteValues(system, operators, *self.place) for name, operators in found.items()}
+        self.groups = {name: self._site_values(operators) for name, operators in found.items()}
+        self.energies = Energies(hamiltonian)
+        shared = self.energies.components | (self.groups["S"].components if "S" in self.groups else set())
+        self.reader = VariableReader(system, shared, *self.place)
         self.quantities: list[Quantities] = []
         self.profiles: list[Quantities] = []
         self.averaged: list[str] = []
@@ -91,7 +108,9 @@ class Observables:
 
     def _add_standard_columns(self) -> None:
         self.add(["temperature"], self._temperature, detailed=False)
-        self.add(["energy", "total_energy"], self._energies)
+        self.quantities.append(Quantities(["energy", "total_energy", *SPIN_TEMPERATURE], self._energies))
+        self.averaged += ["energy", "total_energy", *SPIN_TEMPERATURE]
+        self.detailed += ["energy", "total_energy"]
         if "S" in self.groups:
             self.quantities.append(Quantities(["magnetization", *DIPOLES, *COMPONENTS, *POWERS], _magnetization))
             self.averaged += ["magnetization", *COMPONENTS, *POWERS]
@@ -104,32 +123,33 @@ class Observables:
 
     def _operators(self, value: Any, key: str) -> tuple[list[str], list[SiteOperator]]:
         """A group gives one name for each of its operators."""
-        names, matrices = [], []
-        for name, operator in named_operators(value or {}, key).items():
-            found = read_site_operators(self.system, operator, key)
+        names, operators = [], []
+        for name, given in named_operators(value or {}, key).items():
+            found = read_site_operators(self.system, given, key)
             names += [name] if len(found) == 1 else [f"{name}_{n}" for n in range(len(found))]
-            matrices += list(found)
-        return names, matrices
+            operators += found
+        return names, operators
 
     def _add_operators(self, record: Record) -> None:
-        names, matrices = self._operators(record.operators, "record.operators")
-        if not names:
-            return
-        for name, matrix in zip(names, matrices):
-            component = name in DIPOLES and name in self.detailed
-            if component and matrix == read_site_operators(self.system, name, name)[0]:
-                self.averaged.append(name)  # the series has it already
-            elif name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err"):
-                raise _taken("record.operators", name)
-            else:
-                self.averaged.append(name)
-                self.detailed.append(name)
-        moments = SiteValues(self.system, matrices, *self.place)
-        self.quantities.append(Quantities(names, lambda frames: _mean(moments(frames.y, frames.values))))
+        key = "record.operators"
+        names, operators = self._operators(record.operators, key)
+        for name, operator in zip(names, operators):
+            in_series = (
+                name in DIPOLES and "S" in self.groups and [operator] == read_site_operators(self.system, name, key)
+            )
+            if not in_series and (name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err")):
+                raise _taken(key, name)
+            self.averaged.append(name)
+            self.detailed += [name] * (not in_series)
+        own = self._site_values(operators)
+        self.quantities.append(Quantities(names, lambda frames: _mean(frames.on_sites(own))))
+
+    def _site_values(self, operators: list[SiteOperator]) -> SiteValues:
+        return SiteValues(self.system, operators, *self.place)
 
     def _add_structure_factors(self, record: Record) -> None:
         factors = StaticFactors(self.system, record.q, record.channels, *self.place)
-        self.add(factors.names, lambda frames: factors(frames.y).values())
+        self.add(factors.names, lambda frames: factors(frames.y, frames.values).values())
 
     def _add_topological_charge(self) -> None:
         if "S" not in self.groups:
@@ -142,29 +162,30 @@ class Observables:
         self.add(["topological_charge"], charge)
 
     def _add_profiles(self, record: Record) -> None:
-        names, matrices = self._operators(record.profiles, "record.profiles")
+        names, operators = self._operators(record.profiles, "record.profiles")
         if names:
-            moments = SiteValues(self.system, matrices, *self.place)
+            own = self._site_values(operators)
             positions = in_space(self.system.lattice.positions())
-            self.add_profiles(names, lambda frames: moments(frames.y, frames.values), positions)
+            self.add_profiles(names, lambda frames: frames.on_sites(own), positions)
 
     def _temperature(self, frames: Frames) -> list[Tensor]:
         return [_mean(frames.values[self.system.temperature]).expand(frames.y.shape[1:3])]
 
     def _energies(self, frames: Frames) -> list[Tensor]:
-        hamiltonian, sites = self.hamiltonian, self.system.lattice.sites
-        energy, phonons = hamiltonian.energies(frames.y, frames.values)
-        extra = sum(hamiltonian.extra_energies(frames.y[:, 0], float(frames.times[0])))
-        return [energy / sites, (energy + phonons + extra) / sites]
+        # The user's own energy has no Laplacian, so with one the spin temperature stays empty.
+        with_temperature = SPIN_TEMPERATURE[0] in frames.wanted and not self.system.extra
+        electronic, bosonic, *sums = self.energies(frames.y, frames.variables, frames.values, with_temperature)
+        extra = sum(self.hamiltonian.extra_energies(frames.y[:, 0], float(frames.times[0])))
+        return [each / self.system.lattice.sites for each in (electronic, electronic + bosonic + extra, *sums)]
 
     def _quadrupole_norm(self, frames: Frames) -> list[Tensor]:
-        return [_mean(norm_first(self.groups["Q"](frames.y, frames.values)))]
+        return [_mean(norm_first(frames.on_sites(self.groups["Q"])))]
 
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:
         """From (frames, members, sites, params) at `times` to (frames, members, names)."""
         pieces = []
-        for piece in self._pieces(frames, times):
+        for piece in self._pieces(frames, times, names):
             found: dict[str, Tensor] = {}
             for quantities in self.quantities:
                 if not set(quantities.names).isdisjoint(names):
@@ -176,20 +197,21 @@ class Observables:
     def measure_profiles(self, frames: Tensor, times: np.ndarray) -> dict[str, np.ndarray]:
         """Each profile's (frames, members, items)."""
         found: dict[str, list[Tensor]] = {}
-        for piece in self._pieces(frames, times):
+        for piece in self._pieces(frames, times, []):
             for profiles in self.profiles:
                 for name, values in zip(profiles.names, profiles.measure(piece)):
                     found.setdefault(name, []).append(values)
         return {name: torch.cat(values).cpu().numpy() for name, values in found.items()}
 
-    def _pieces(self, frames: Tensor, times: np.ndarray) -> Iterator[Frames]:
+    def _pieces(self, frames: Tensor, times: np.ndarray, names: list[str]) -> Iterator[Frames]:
         # One at a time for the user's energy, which takes one time, and for FFTs, which round by the batch's shape.
         alone = self.system.extra or not self.system.is_local
         count = 1 if alone else len(frames)
         if frames.is_cpu:
-            count = min(count, max(1, CACHED_SITES // frames[0, ..., 0].numel()))
+            terms = self.system.lattice.cells * len(self.system.interactions) // TERMS_PER_SITE
+            count = min(count, max(1, CACHED_SITES // (frames.shape[1] * max(frames.shape[2], terms))))
         for first in range(0, len(frames), count):
-            yield Frames(self, frames[first : first + count], times[first : first + count])
+            yield Frames(self, frames[first : first + count], times[first : first + count], names)
 
 
 def _magnetization(frames: Frames) -> list[Tensor]:

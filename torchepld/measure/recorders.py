@@ -64,6 +64,7 @@ class Timeline(StoredRecorder):
 
     def __init__(self, steps: np.ndarray, measure: Measure, **metadata: Any) -> None:
         self.planned, self.measure, self.metadata = steps, measure, metadata
+        self.constants: dict[str, np.ndarray] = {}  # (members, ...), stored beside the rows
         self.steps: list[int] = []
         self.rows: list[np.ndarray] = []  # each (members, steps, ...)
 
@@ -76,10 +77,12 @@ class Timeline(StoredRecorder):
 
     def save(self) -> Stored:
         self.rows = [np.concatenate(self.rows, 1)] if self.rows else []
-        return Stored({"values": self.rows[0]} if self.rows else {}, self.metadata | {"steps": list(self.steps)})
+        arrays = {"values": self.rows[0]} if self.rows else {}
+        return Stored(arrays | self.constants, self.metadata | {"steps": list(self.steps)})
 
     def restore(self, stored: Stored) -> None:
-        self.steps, self.rows = list(stored.metadata["steps"]), list(stored.arrays.values())
+        self.steps = list(stored.metadata["steps"])
+        self.rows = [stored.arrays["values"]] if "values" in stored.arrays else []
 
 
 class Blocks:

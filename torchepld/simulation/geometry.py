@@ -1,13 +1,15 @@
-"""Where the sites of a stored run are, for figures and exporters, which have no model."""
+"""Where and what the sites of a stored run are, for figures and exporters, which have no model."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..crystal.cell import in_space
 from ..crystal.lattice import Lattice
+from ..terms.site import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +63,33 @@ def read_geometry(header: dict[str, Any]) -> Geometry | None:
         return None
     vectors, basis = np.array(lattice["vectors"], float), np.array(lattice["basis"], float)
     return Geometry(vectors, basis, np.array(lattice["supercell"]), tuple(lattice["periodic"]))
+
+
+class Kinds:
+    """The `sites` of a stored run by sublattice, without the user's own operators. Release 0.1 had one kind."""
+
+    def __init__(self, header: dict[str, Any]) -> None:
+        self.levels = header["levels"]
+        kinds = header.get("kinds") or [{"spin": header["spin"], "levels": header["levels"], "mode": "SU(N)"}]
+        keys = [(kind["spin"], kind["levels"], kind["mode"]) for kind in kinds]
+        made = {key: Site(key[0], mode=key[2]) if key[0] else Site(dimension=key[1]) for key in set(keys)}
+        self.sites = [made[key] for key in keys]
+        self.has_spin = any(site.spin for site in self.sites)
+
+    def of(self, number: int) -> Site:
+        return self.sites[number % len(self.sites)]
+
+    def expect(self, site: Site, names: list[str], state: np.ndarray) -> np.ndarray:
+        """From (..., params) on sites of one kind, whose amplitudes are padded to the largest N, to (..., names)."""
+        own = np.r_[: site.dimension, self.levels : self.levels + site.dimension]
+        return site.expect(names, torch.from_numpy(state[..., own])).numpy()
+
+    def dipoles(self, state: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """From (..., sites, params) on the sites with these `numbers` to (..., sites, 3)."""
+        found = np.zeros((*state.shape[:-1], 3), state.dtype)
+        for site in dict.fromkeys(self.sites):
+            if site.spin or not self.has_spin:
+                here = np.array([kind is site for kind in self.sites])[numbers % len(self.sites)]
+                names = ["Sx", "Sy", "Sz"] if site.spin else ["G1", "G2", "G3"]
+                found[..., here, :] = self.expect(site, names, state[..., here, :])
+        return found

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .. import __version__
 from ..algebra import inputs
 from ..engines.base import Job
 from ..errors import InputError, warn
 from ..measure import profiles
-from ..measure.averages import Averages, bytes_per_member
+from ..measure.averages import SPIN_TEMPERATURE, Averages, bytes_per_member
 from ..measure.histograms import count_stretches
 from ..measure.observables import Observables
 from ..measure.recorders import Measure, StoredRecorder, Timeline, nearest_steps, spread_steps
@@ -19,16 +20,18 @@ from .conditions import find_conditions
 from .geometry import describe_lattice
 from .ring import ring_parameters
 
+GRADIENT_STEPS, MOST_SHARING = 200, 8  # H is differentiated about so often, but for at least one in so many samples
+
 
 def make_recorders(
     job: Job, observables: Observables, record: Record, initial: Initial | None = None
 ) -> dict[str, StoredRecorder]:
     run, (members, sites, _) = job.run, job.shape
     rows = spread_steps(record.series, run.last_step, record.spacing)
-    recorders: dict[str, StoredRecorder] = {
-        "series": Timeline(rows, _measuring(observables, observables.detailed, run), names=observables.detailed),
-        "averages": make_averages(job, observables, initial),
-    }
+    series = Timeline(rows, _measuring(observables, observables.detailed, run), names=observables.detailed)
+    if occupancy := job.system.occupancy:  # a vacancy's place in the state holds numbers that mean nothing
+        series.constants["occupied"] = (occupancy.initial(job.members) > 0).expand(members, sites).numpy().copy()
+    recorders: dict[str, StoredRecorder] = {"series": series, "averages": make_averages(job, observables, initial)}
     if len(steps := _snapshot_steps(record, run)):
         if steps[-1] > run.last_step:
             warn(f"record.snapshot_times goes beyond the run's end at t = {run.last_step * run.dt:g}. Raise run.steps.")
@@ -57,7 +60,7 @@ def make_averages(job: Job, observables: Observables, initial: Initial | None) -
         run.sample_every,
         job.shape[0],
         names,
-        _measuring(observables, names, run),
+        _measuring_averages(observables, run),
         find_conditions(job, initial),
         _histogram_stretches(job),
     )
@@ -73,6 +76,24 @@ def _histogram_stretches(job: Job) -> int:
 
 def _measuring(observables: Observables, names: list[str], run: Run) -> Measure:
     return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
+
+
+def _measuring_averages(observables: Observables, run: Run) -> Measure:
+    """The spin temperature's sums cost as much as all else, so frequent samples share them. Their ratio stays right."""
+    names, stride = observables.averaged, int(np.clip(GRADIENT_STEPS // run.sample_every, 1, MOST_SHARING))
+    cheap = [n for n, name in enumerate(names) if name not in SPIN_TEMPERATURE]
+
+    def measure(frames: Tensor, steps: np.ndarray) -> np.ndarray:
+        found = np.zeros((*frames.shape[:2], len(names)))
+        in_full = (steps - run.thermalize) // run.sample_every % stride == 0
+        for rows, columns in ((np.flatnonzero(in_full), range(len(names))), (np.flatnonzero(~in_full), cheap)):
+            if len(rows):
+                chosen = frames if len(rows) == len(frames) else frames[rows]
+                values = observables.measure(chosen, steps[rows] * run.dt, [names[n] for n in columns])
+                found[np.ix_(rows, range(found.shape[1]), columns)] = values
+        return found
+
+    return measure
 
 
 def _snapshot_steps(record: Record, run: Run) -> np.ndarray:
@@ -121,7 +142,9 @@ def header(job: Job, step: int) -> dict[str, Any]:
         "sites": system.lattice.sites,
         "params": system.params,
         "levels": system.levels,
-        "spin": system.site.spin,
+        "spin": system.sites[0].spin,
+        "kinds": [{"spin": site.spin, "levels": site.dimension, "mode": site.mode} for site in system.sites],
+        "units": {"energy": system.energy_unit, "length": "Å" if any(system.lattice.crystal.elements) else ""},
         "swept": {name: values.tolist() for name, values in system.sweep.columns.items()},
         "vectors": system.lattice.vectors.tolist(),
         "lattice": describe_lattice(system.lattice),

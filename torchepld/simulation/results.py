@@ -18,10 +18,9 @@ from ..measure.spectrum import spectrum_arrays, spectrum_doubts, statistical_fac
 from ..measure.thermodynamics import Estimates
 from ..protocol import FACTORS
 from ..protocol.axes import axis
-from ..terms.site import Site
 from .checkpoint import Checkpoint, Store
 from .folder import replacing, write_table
-from .geometry import Geometry, read_geometry
+from .geometry import Geometry, Kinds, read_geometry
 from .reweighted import reweighted_table
 from .tables import estimates_by_point, members_by_point, thermodynamics_table, with_parameters
 from .tempering import swap_table
@@ -67,18 +66,24 @@ class Results:
         """Those of "energy" and "length", each "" if the model does not fix it."""
         return {"energy": "", "length": ""} | self._header.get("units", {})
 
-    @property
-    def _has_spin(self) -> bool:
-        return bool(self._header["spin"])
+    @cached_property
+    def _kinds(self) -> Kinds:
+        return Kinds(self._header)
 
-    def _dipoles(self, state: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
-        """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> of a site without a spin.
+    def _dipoles(
+        self, state: np.ndarray, sites: np.ndarray | None = None, members: int | slice | None = None
+    ) -> np.ndarray:
+        """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> where no site has a spin.
 
-        `sites` are the numbers of the sites in `state`, if it has only some.
+        `sites` are the numbers of the sites in `state`, if it has only some. Vacancies give 0, if `members` says whose
+        state it is: one member, or a slice of them along the first axis.
         """
-        spin = self._header["spin"]
-        site = Site(spin) if spin else Site(dimension=self._header["levels"])
-        return site.expect("S" if spin else ["G1", "G2", "G3"], torch.tensor(state)).numpy()
+        sites = np.arange(state.shape[-2]) if sites is None else np.asarray(sites)
+        dipoles, occupied = self._kinds.dipoles(state, sites), self._parts["series"].arrays.get("occupied")
+        if occupied is None or members is None:
+            return dipoles
+        mask = occupied[members][..., sites, None]
+        return dipoles * mask.reshape(*mask.shape[:-2], *[1] * (dipoles.ndim - mask.ndim), *mask.shape[-2:])
 
     @cached_property
     def series(self) -> pd.DataFrame:
