@@ -20,6 +20,8 @@ _API = {
     "terms.phonon": ["Phonon"],
     "terms.phonon_arrays": ["PhononBands", "GlobalPhonons"],
     "terms.gilbert": ["Gilbert"],
+    "terms.field": ["Field"],
+    "terms.dipolar": ["Dipolar"],
     "terms.disorder": ["Disorder", "Vacancies"],
     "terms.extra_energy": ["ExtraEnergy"],
     "formats.imports": ["Import"],
@@ -60,8 +62,10 @@ if TYPE_CHECKING:
     from .simulation.simulation import Simulation
     from .terms.bond import Bond
     from .terms.cluster import Cluster
+    from .terms.dipolar import Dipolar
     from .terms.disorder import Disorder, Vacancies
     from .terms.extra_energy import ExtraEnergy
+    from .terms.field import Field
     from .terms.gilbert import Gilbert
     from .terms.model import Bath, Model
     from .terms.onsite import Onsite

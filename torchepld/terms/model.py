@@ -21,8 +21,10 @@ from ..energy.values import Values
 from ..errors import InputError, warn
 from .bond import Bond
 from .cluster import Cluster
+from .dipolar import Dipolar
 from .disorder import Disorder, Vacancies
 from .extra_energy import ExtraEnergy
+from .field import Field
 from .gilbert import Gilbert
 from .lowering import ONE, Lowering, Term
 from .onsite import Onsite
@@ -33,7 +35,7 @@ from .site import Site
 from .sites import assign_sites
 from .value import Value
 
-TERMS = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster, Disorder, Vacancies)
+TERMS = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster, Disorder, Vacancies, Field, Dipolar)
 SECTIONS: dict[type, str] = {kind: kind.section for kind in TERMS}
 NOISES = ("classical", "quantum", "quantum-thermal")
 
