@@ -19,6 +19,8 @@ _API = {
     "terms.cluster": ["Cluster"],
     "terms.phonon": ["Phonon"],
     "terms.phonon_arrays": ["PhononBands", "GlobalPhonons"],
+    "terms.vibrations": ["Vibrations"],
+    "terms.reservoir": ["Reservoir"],
     "terms.gilbert": ["Gilbert"],
     "terms.field": ["Field"],
     "terms.dipolar": ["Dipolar"],
@@ -71,7 +73,9 @@ if TYPE_CHECKING:
     from .terms.onsite import Onsite
     from .terms.phonon import Phonon
     from .terms.phonon_arrays import GlobalPhonons, PhononBands
+    from .terms.reservoir import Reservoir
     from .terms.site import Site
+    from .terms.vibrations import Vibrations
     from .validation.boltzmann import validate
     from .validation.fokker_planck import validate_fokker_planck
     from .validation.ring import exact_ring, extrapolate

@@ -50,7 +50,7 @@ class Bilinear:
         out = left.new_zeros(self.outputs, *left.shape[1:])
         if left.is_cpu and left.numel() > LARGE_BATCH * len(left) and not (left.requires_grad or right.requires_grad):
             # The same roundings as below, term by term, without the temporaries.
-            product, (outs, lefts, rights) = torch.empty_like(out[0]), (part.unbind(0) for part in (out, left, right))
+            product, (outs, lefts, rights) = torch.empty_like(left[0]), (part.unbind(0) for part in (out, left, right))
             for o, a, b, weight in self.terms:
                 outs[o].add_(torch.mul(lefts[a], rights[b], out=product).mul_(weight))
             return out

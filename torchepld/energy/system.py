@@ -69,6 +69,11 @@ class System:
         return self.sites[0]
 
     @property
+    def length_unit(self) -> str:
+        """Positions of real elements are taken to be in angstrom."""
+        return "Å" if any(self.lattice.crystal.elements) else ""
+
+    @property
     def sublattices(self) -> range:
         return range(len(self.sites))
 

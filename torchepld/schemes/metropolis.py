@@ -18,6 +18,7 @@ from ..energy.phonons import ModeSet, components
 from ..energy.polynomial import Component, Energy
 from ..energy.system import AMPLITUDE_IMAG, AMPLITUDE_REAL, System
 from ..errors import InputError
+from .atoms import require_one_bath
 from .base import STATE, Array, Scheme, Site, Stage
 from .local_moves import discrete_gradient, require_builtin_terms
 from .long_range import pair_energy_change, sample_stages
@@ -41,6 +42,7 @@ def require_equilibrium(system: System) -> None:
     if system.noise != "classical":
         raise InputError("bath.noise", 'Monte Carlo samples the classical Boltzmann weight. Use noise = "classical".')
     require_temperature(system)
+    require_one_bath(system)
 
 
 def scheme(system: System, dt: float) -> Scheme:

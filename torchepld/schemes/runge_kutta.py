@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 from ..energy.system import System
+from .atoms import with_reservoirs
 from .base import STATE, Scheme, Site, Stage
 from .long_range import rate_stages
 from .noise import noise_stages
@@ -27,7 +28,7 @@ def from_tableau(system: System, dt: float, tableau: list[Row]) -> Scheme:
         stages += rate_stages(system, source, half_steps)
         stages.append(Stage(update, {"ahead": row.ahead * dt, "weight": row.weight * dt}, half_steps))
         summed |= bool(row.weight)
-    return Scheme(stages, in_place=False)
+    return Scheme(with_reservoirs(system, stages), in_place=False)
 
 
 @functools.cache

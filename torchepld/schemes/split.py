@@ -11,11 +11,13 @@ of second order, but the equilibrium is then right only as dt goes to 0. The sam
 import functools
 
 from ..algebra.noise import Stream
+from ..energy.atoms import LocalAtoms
 from ..energy.colouring import Colouring, Group, colour
 from ..energy.long_range import PairTerm
 from ..energy.phonons import components
 from ..energy.polynomial import Energy, Role
 from ..energy.system import System
+from .atoms import move_atoms, moves_exactly, with_reservoirs
 from .base import STATE, Array, Scheme, Site, Stage
 from .local_moves import cayley, discrete_gradient, require_builtin_terms
 from .long_range import anharmonic_key, collective_step_stages, pair_step_stages
@@ -36,7 +38,7 @@ def scheme(system: System, dt: float) -> Scheme:
 
     blocks = [*half(0), [Stage(update, {"share": 1.0}, colour=middle)], *reversed(half(1))]
     stages = noise_stages(system, phonons=system.noise != "classical") + [stage for block in blocks for stage in block]
-    return Scheme(stages, colouring, caveat=_caveat(system, colouring))
+    return Scheme(with_reservoirs(system, stages), colouring, caveat=_caveat(system, colouring))
 
 
 def _caveat(system: System, colouring: Colouring) -> str:
@@ -44,7 +46,7 @@ def _caveat(system: System, colouring: Colouring) -> str:
     reasons = [f"{term.key} is Ohmic friction" for term in system.friction]
     reasons += [f"{term.key} couples all sites" for term in system.long_range if isinstance(term, PairTerm)]
     for group in colouring.groups:
-        if group.nonlinear_key:
+        if group.nonlinear_key and not moves_exactly(group):
             what = "a mode's coordinate" if group.modes else "one site's moments"
             reasons.append(f"{group.nonlinear_key} is not linear in {what}")
     if key := anharmonic_key(system):
@@ -55,6 +57,8 @@ def _caveat(system: System, colouring: Colouring) -> str:
 
 
 def _update(site: Site, group: Group, share: Array, *, energy: Energy) -> None:
+    if isinstance(group.modes, LocalAtoms):
+        return move_atoms(site, group, share, energy)
     (_move_modes if group.modes else _turn_electrons)(site, group, share, energy)
 
 

@@ -13,18 +13,19 @@ from ..energy.hamiltonian import Hamiltonian
 from ..energy.long_range import PairTerm
 from ..energy.polynomial import Role
 from ..energy.system import System
+from ..engines.base import Job
 from ..engines.choose import choose_device
 from ..measure.observables import Observables
-from ..measure.thermodynamics import Averages
-from ..protocol import Record
+from ..protocol import Record, Run
 from ..sampling.annealing import Annealing
 from ..sampling.effective_energy import EffectiveEnergy
 from ..schemes import metropolis
 from ..terms.lowering import lower
 from ..terms.model import Model
 from .inference import outside_inference_mode
-from .results import estimates_by_point, thermodynamics_table
+from .recording import make_averages
 from .stepper import FRAME_NUMBERS
+from .tables import estimates_by_point, thermodynamics_table
 
 SWEEPS_PER_SAMPLE = 4
 
@@ -75,12 +76,10 @@ def monte_carlo(
     metropolis.require_equilibrium(system)
     system = system if phonons else _without_phonons(system)
     observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
-    names = observables.averaged
-    averages = Averages(
-        0, 1, system.sweep.members, names, lambda frames, times: observables.measure(frames, times, names)
-    )
+    run = Run(integrator="metropolis", sample_every=SWEEPS_PER_SAMPLE, ensembles=ensembles)
+    averages = make_averages(Job(system, system.sweep.select(), run, place, torch.float64), observables, None)
     for frames in thermal_frames(system, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place):
-        averages.take(np.zeros(len(frames)), frames)
+        averages.take(SWEEPS_PER_SAMPLE * (averages.blocks.count + np.arange(len(frames))), frames)
     return thermodynamics_table(
         estimates_by_point(averages.save(), ensembles, system.lattice.sites), system.sweep.columns
     )

@@ -31,11 +31,30 @@ from .onsite import Onsite
 from .operators import read_site_operators
 from .phonon import Phonon
 from .phonon_arrays import GlobalPhonons, PhononBands
+from .reservoir import Reservoir
 from .site import Site
 from .sites import assign_sites
 from .value import Value
+<<<<<<< ours
 
 TERMS = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster, Disorder, Vacancies, Field, Dipolar)
+=======
+from .vibrations import Vibrations
+
+TERMS: tuple[type[Term], ...] = (
+    Bond,
+    Onsite,
+    Phonon,
+    PhononBands,
+    GlobalPhonons,
+    Gilbert,
+    ExtraEnergy,
+    Cluster,
+    Disorder,
+    Vacancies,
+)
+TERMS += (Vibrations, Reservoir)
+>>>>>>> theirs
 SECTIONS: dict[type, str] = {kind: kind.section for kind in TERMS}
 NOISES = ("classical", "quantum", "quantum-thermal")
 
@@ -100,7 +119,9 @@ class Model:
                 system.temperature = lowering.value(
                     "bath.temperature", self.bath.temperature, lowering.everywhere, signed=False
                 )
-            for key, term in keyed.items():
+            for key, term in sorted(
+                keyed.items(), key=lambda item: isinstance(item[1], Vibrations)
+            ):  # atoms' slots last
                 if term.rank == rank:
                     term._lower(lowering, key)
         for key, term in keyed.items():
