@@ -14,7 +14,7 @@ from ..energy.system import SiteOperator, System
 from ..errors import InputError
 from ..terms.operators import has_group, read_site_operators
 from ..terms.site import own_operators
-from .neutron import TENSOR_PARTS
+from .neutron import TENSOR_PARTS, magnetic_amplitudes
 
 PHONONS = "a"
 BUILT_IN = (PHONONS, "neutron", "tensor")
@@ -92,3 +92,19 @@ def spins(system: System) -> list[SiteOperator]:
 def phonon_positions(system: System) -> np.ndarray:
     """(modes, sublattices, d): where each mode sits in its cell. A bond's mode sits at its middle."""
     return np.concatenate([modes.positions() for modes in system.phonons])
+
+
+def boson_slots(system: System, probe: Any) -> slice | None:
+    """The slots that a probe reads, unless it is made of site operators."""
+    return slice(system.modes) if probe is None else None
+
+
+def probe_positions(system: System, probe: Any) -> np.ndarray:
+    """(components | 1, sublattices, d): where what a probe reads sits in its cell."""
+    slots = boson_slots(system, probe)
+    return system.lattice.basis[None] if slots is None else phonon_positions(system)[slots]
+
+
+def mixing(system: System, probe: Any, Q: np.ndarray) -> np.ndarray | None:
+    """(n, sublattices, out, components): how a probe combines what it reads at the Cartesian `Q`, if it does."""
+    return magnetic_amplitudes(system, Q) if is_probe(probe, "neutron") else None

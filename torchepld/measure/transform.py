@@ -10,8 +10,8 @@ from ..algebra.ordered import fft, sum_first, sum_last
 from ..crystal.grid import cell_coordinates, grid_wave_vector
 from ..energy.evaluation import SiteValues
 from ..energy.system import System
-from .channels import is_probe, part_names, phonon_positions, spins
-from .neutron import cartesian, magnetic_amplitudes, tensor_parts
+from .channels import boson_slots, mixing, part_names, probe_positions, spins
+from .neutron import cartesian, tensor_parts
 
 NUMBERS_AT_ONCE = 2**18  # in the sums for wave vectors that no FFT gives
 
@@ -34,36 +34,37 @@ class Transform:
         self.system, self.lattice, self.q = system, system.lattice, q
         lattice = system.lattice
         self.parts = part_names("", probe)
-        operators = spins(system) if isinstance(probe, str) else probe
-        self.field = None if operators is None else SiteValues(system, operators, device, dtype)
-        self.components = system.modes if operators is None else len(operators)
+        self.slots, self.is_complex = boson_slots(system, probe), probe is None
+        if self.slots is None:
+            self.operators = SiteValues(system, spins(system) if isinstance(probe, str) else probe, device, dtype)
+        where = probe_positions(system, probe)
+        self.components = len(self.operators if self.slots is None else where)
         grid = grid_wave_vector(lattice, q) * lattice.size
         self.index = None
         if np.abs(grid - grid.round()).max() < 1e-9 * max(1, np.abs(grid).max()):
             index = np.ravel_multi_index(tuple((grid.round().astype(np.int64) % lattice.size).T), lattice.size)
             sites = np.arange(lattice.sites).reshape(lattice.cells, -1)
             self.index = torch.tensor(sites[index].ravel(), dtype=torch.int64, device=device)
-        where = phonon_positions(system) if operators is None else lattice.basis[None]
         angles = (-2 * np.pi * q @ where.mT)[:, None, None]  # (components | 1, 1, 1, q, sublattices)
         self.phases = torch.tensor(np.exp(1j * angles), device=device).to(dtype.to_complex())
         self.amplitudes = None  # (out, components, 1, 1, q, sublattices, 1)
-        if is_probe(probe, "neutron"):
-            amplitudes = magnetic_amplitudes(system, cartesian(lattice.vectors, q) if Q is None else Q)
-            self.amplitudes = torch.tensor(amplitudes, device=device, dtype=dtype).permute(2, 3, 0, 1)
-            self.amplitudes = self.amplitudes[:, :, None, None, :, :, None]
+        if (matrices := mixing(system, probe, cartesian(lattice.vectors, q) if Q is None else Q)) is not None:
+            amplitudes = torch.tensor(matrices, device=device, dtype=dtype).permute(2, 3, 0, 1)
+            self.amplitudes, self.components = amplitudes[:, :, None, None, :, :, None], len(amplitudes)
 
     def __call__(self, y: Tensor, occupancy: Tensor | None) -> Tensor:
         """From (params, frames, members, sites), in this transform's dtype, to (components, frames, members, q).
 
         `occupancy` (members | 1, sites) is 0 at vacancies.
         """
-        if self.field is None:
-            field = torch.complex(*y[2 * self.system.levels :].chunk(2)).contiguous()
+        if self.slots is None:
+            field = self.operators(y) if occupancy is None else self.operators(y) * occupancy
         else:
-            field = self.field(y) if occupancy is None else self.field(y) * occupancy
+            real, imag = (part[self.slots] for part in y[2 * self.system.levels :].chunk(2))
+            field = (torch.complex(real, imag) if self.is_complex else real).contiguous()
         waves = self._over_cells(field)
         torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)
-        if waves.shape[-1] > 1:  # a common phase changes no intensity
+        if waves.shape[-1] > 1 or self.amplitudes is not None:  # otherwise a common phase changes no intensity
             waves = _multiply(waves, self.phases)
         if self.amplitudes is not None:
             numbers = torch.view_as_real(waves)
