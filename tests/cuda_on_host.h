@@ -1,61 +1,121 @@
-// Lets the CUDA source run unchanged on the host. Each thread of a block is a coroutine, and runs as far as its next
-// barrier before the next one starts, which is the worst order for code that lacks one. Shared memory starts as NaN.
-#include <math.h>
+// Lets the CUDA source run unchanged on the host. Each thread is a coroutine, and runs as far as its next barrier before
+// the next one starts. Each block likewise runs until it ends or dozes. That is the worst order for code that lacks a
+// barrier, and it can be reversed. Shared memory starts as NaN.
+#pragma GCC optimize("O0")  // compiling takes far longer than the tests' few steps
+#include <stddef.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <ucontext.h>
-
-#include <vector>
 
 #define __device__
 #define __global__
 #define __shared__
 #define __forceinline__ inline
 #define __launch_bounds__(threads, blocks)
+#define fma __builtin_fma
+#define fmaf __builtin_fmaf
+#define sqrt __builtin_sqrt
+#define sqrtf __builtin_sqrtf
 
-static struct { unsigned x; } threadIdx, blockIdx, blockDim;
-static ucontext_t scheduler, *running;
-static bool at_barrier;
+enum class Status { READY, AT_BARRIER, ENDED };
+struct Coroutine {
+  ucontext_t context;
+  Status status;
+  char stack[1 << 18];
+};
 
-static void __syncthreads() {
-  at_barrier = true;
-  swapcontext(running, &scheduler);
+static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
+static ucontext_t scheduler;
+static Coroutine* running;
+static long arrived;  // counts the atomics, which are all that can end a wait
+
+static void suspend(Status status) {
+  running->status = status;
+  swapcontext(&running->context, &scheduler);
 }
+static void __syncthreads() { suspend(Status::AT_BARRIER); }
+static void __nanosleep(unsigned) { suspend(Status::READY); }
+static void __threadfence() {}
+static unsigned long long atomicAdd(unsigned long long* sum, unsigned long long more) { return arrived++, (*sum += more) - more; }
 static float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
 static unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
 
 KERNEL_SOURCE
 
-Real exchange[49152 / sizeof(Real) + 1];
+enum Outcome { DONE, REFUSED, DIVERGENT_BARRIER, WROTE_PAST_SHARED_MEMORY, DEADLOCK, DOZING };
+constexpr unsigned MOST_SHARED_BYTES = 49152;
+Real exchange[MOST_SHARED_BYTES / sizeof(Real) + 1];
 static void (*kernel)(Arguments);
 static Arguments arguments;
+static bool backwards;
+
+static unsigned in_order(unsigned n, unsigned count) { return backwards ? count - 1 - n : n; }
+
+static void start_block(Coroutine* threads) {
+  memset(exchange, 0xFF, sizeof exchange);
+  for (Coroutine* each = threads; each < threads + blockDim.x; each++) {
+    getcontext(&each->context);
+    each->context.uc_stack.ss_sp = each->stack, each->context.uc_stack.ss_size = sizeof each->stack;
+    each->context.uc_link = &scheduler, each->status = Status::READY;
+    makecontext(&each->context, [] { kernel(arguments), running->status = Status::ENDED; }, 0);
+  }
+}
+
+static Outcome run_block(Coroutine* threads, unsigned shared_bytes) {
+  for (;;) {
+    unsigned count[3] = {};
+    for (unsigned n = 0; n < blockDim.x; n++) {
+      threadIdx.x = in_order(n, blockDim.x), running = threads + threadIdx.x;
+      if (running->status == Status::READY) swapcontext(&scheduler, &running->context);
+      count[int(running->status)]++;
+    }
+    if (count[int(Status::READY)]) return DOZING;
+    if (count[int(Status::ENDED)] == blockDim.x) break;
+    if (count[int(Status::ENDED)]) return DIVERGENT_BARRIER;
+    for (unsigned n = 0; n < blockDim.x; n++) threads[n].status = Status::READY;
+  }
+  for (size_t n = shared_bytes; n < sizeof exchange; n++)
+    if (((unsigned char*)exchange)[n] != 0xFF) return WROTE_PAST_SHARED_MEMORY;
+  return DONE;
+}
+
+// Without cooperation a block may have to end before the next one starts, so one that waits for another never ends.
+static Outcome run_in_turn(Coroutine* threads, unsigned shared_bytes) {
+  for (unsigned n = 0; n < gridDim.x; n++) {
+    blockIdx.x = in_order(n, gridDim.x);
+    start_block(threads);
+    if (Outcome outcome = run_block(threads, shared_bytes)) return outcome == DOZING ? DEADLOCK : outcome;
+  }
+  return DONE;
+}
+
+static Outcome run_together(Coroutine* threads) {
+  for (unsigned n = 0; n < gridDim.x; n++) start_block(threads + n * blockDim.x);
+  for (;;) {
+    const long before = arrived;
+    bool dozing = false;
+    for (unsigned n = 0; n < gridDim.x; n++) {
+      blockIdx.x = in_order(n, gridDim.x);
+      const Outcome outcome = run_block(threads + blockIdx.x * blockDim.x, sizeof exchange);
+      if (outcome != DONE && outcome != DOZING) return outcome;
+      dozing |= outcome == DOZING;
+    }
+    if (!dozing) return DONE;
+    if (arrived == before) return DEADLOCK;
+  }
+}
 
 extern "C" int arguments_size() { return sizeof(Arguments); }
 
-// Returns 0, or 1 for a launch that a device would refuse, 2 for a divergent barrier, 3 for a write past shared memory.
-extern "C" int emulate(void (*function)(Arguments), unsigned blocks, unsigned threads, unsigned shared_bytes, void** parameters) {
-  if (!blocks || !threads || threads > MOST_THREADS || shared_bytes > 49152) return 1;
-  constexpr size_t STACK = 1 << 17;
-  static std::vector<char> stacks(MOST_THREADS * STACK);
-  std::vector<ucontext_t> contexts(threads);
-  kernel = function, arguments = *(Arguments*)parameters[0], blockDim.x = threads;
-  for (blockIdx.x = blocks; blockIdx.x-- > 0;) {
-    memset(exchange, 0xFF, sizeof exchange);
-    for (unsigned n = 0; n < threads; n++) {
-      getcontext(&contexts[n]);
-      contexts[n].uc_stack = {&stacks[n * STACK], 0, STACK}, contexts[n].uc_link = &scheduler;
-      makecontext(&contexts[n], [] { kernel(arguments); }, 0);
-    }
-    for (unsigned waiting = threads; waiting;) {
-      waiting = 0;
-      for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) {
-        at_barrier = false, running = &contexts[threadIdx.x];
-        swapcontext(&scheduler, running);
-        waiting += at_barrier;
-      }
-      if (waiting && waiting != threads) return 2;
-    }
-    for (size_t n = shared_bytes; n < sizeof exchange; n++)
-      if (((unsigned char*)exchange)[n] != 0xFF) return 3;
-  }
-  return 0;
+extern "C" int emulate(void (*function)(Arguments), unsigned blocks, unsigned threads, unsigned shared_bytes,
+                       void** parameters, int cooperative, int reverse) {
+  if (!blocks || !threads || threads > MOST_THREADS || shared_bytes > (cooperative ? 0 : MOST_SHARED_BYTES)) return REFUSED;
+  kernel = function, arguments = *(Arguments*)parameters[0];
+  gridDim.x = blocks, blockDim.x = threads, backwards = reverse;
+  const size_t bytes = sizeof(Coroutine) * threads * (cooperative ? blocks : 1);
+  void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (memory == MAP_FAILED) return REFUSED;
+  const Outcome outcome = cooperative ? run_together((Coroutine*)memory) : run_in_turn((Coroutine*)memory, shared_bytes);
+  munmap(memory, bytes);
+  return outcome;
 }

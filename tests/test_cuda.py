@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from combinations import random_model
 from emulated_gpu import EmulatedGpu
-from helpers import command, everything, ring
+from helpers import HEISENBERG, command, everything, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchepld as ep
@@ -17,8 +18,8 @@ from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.engines import choose
 from torchepld.engines.base import Job, Unavailable
 from torchepld.engines.cpu.compiler import load_library
-from torchepld.engines.cuda.engine import CudaEngine, cuda_source
-from torchepld.engines.cuda.runtime import compile_image
+from torchepld.engines.cuda.engine import CudaEngine, cuda_source, resident_geometry
+from torchepld.engines.cuda.runtime import Gpu, compile_image
 from torchepld.engines.kernels.sitecode import SiteCode
 from torchepld.engines.reference import TorchEngine
 from torchepld.measure.observables import Observables
@@ -42,51 +43,151 @@ def trajectory(engine):
     )
 
 
-VARIANTS = [
-    pytest.param(ring(T=0.3), 29, {}, True, 1e-5, id="many members share a block"),
-    pytest.param(ring(201, T=0.3), 2, {}, True, 1e-5, id="one member fills a block"),
-    pytest.param(ring(263, T=0.3), 3, {}, False, 1e-5, id="staged"),
-    pytest.param(ring(T=0.3), 3, {"dtype": torch.float32}, True, 1e-5, id="float32"),
-    pytest.param(ring([19, 15], kind="square"), 1, {"integrator": "midpoint"}, False, 1e-10, id="staged midpoint"),
-    pytest.param(everything(), 3, {}, True, 1e-10, id="every term"),
-    pytest.param(
-        everything("0.2 + t"), 2, {"integrator": "midpoint", "dtype": torch.float32}, True, 1e-4, id="every term, warm"
-    ),
-    pytest.param(ring(7, T=0.3, noise="quantum-thermal"), 2, {}, True, 1e-5, id="coloured noise"),
-    pytest.param(ring(257, T=0.3, noise="quantum-thermal"), 1, {}, False, 1e-5, id="coloured noise, staged"),
-    pytest.param(ring(3, spin=1.5, more=[ep.Gilbert("G", 0.3)]), 1, {}, True, 1e-10, id="dense friction"),
-]
+def emulated(job, kernel, **options):
+    """A member that fits in a block gets the staged kernel from a device that says the resident one spills."""
+    engine = CudaEngine(job, EmulatedGpu(spills={"resident": 8 * (kernel == "staged")}, **options))
+    assert engine.resident == (kernel == "resident")
+    return engine
 
 
-@pytest.mark.parametrize(("model", "members", "options", "resident", "tolerance"), VARIANTS)
-def test_the_emulated_kernels_match_the_torch_engine(model, members, options, resident, tolerance):
-    job = make_job(model, members, **options)
-    engine = CudaEngine(job, EmulatedGpu())
+def long_bonds(sites):
+    return ring(sites, more=[ep.Bond(HEISENBERG, f"0.1 / {n} * cos(t)", offsets=[[n]]) for n in range(2, 32)])
+
+
+def mixed_sites(size):
+    sites = [ep.Site(1.5, sublattices=[0]), ep.Site(1.2, mode="dipole", sublattices=[1])]
+    terms = [ep.Bond(HEISENBERG, -1, shell=1), ep.Phonon("Sz", coupling=0.3, frequency=1, damping=0.2, sublattices=[0])]
+    return ep.Model(ep.Lattice("honeycomb", size), sites, terms, bath=ep.Bath(0.3))
+
+
+WAVES = ep.Phonon("Sx", coupling="0.1 * k", frequency="1 + k", damping=0.1)
+BOTH = ("resident", "staged")
+VARIANTS = {  # the model, its members, the job's options, the kernels, and the tolerance; noise is drawn in float32
+    "many members share a block": (ring(T=0.3), 29, {}, BOTH, 1e-5),
+    "one member fills a block": (ring(201, T=0.3), 2, {}, ["resident"], 1e-5),
+    "more tasks than blocks": (ring(263, T=0.3), 3, {}, ["staged"], 1e-5),
+    "float32": (ring(T=0.3), 3, {"dtype": torch.float32}, ["resident"], 1e-5),
+    "midpoint": (ring([19, 15], kind="square"), 1, {"integrator": "midpoint"}, ["staged"], 1e-10),
+    "every term": (everything(), 3, {}, BOTH, 1e-10),
+    "warm": (everything("0.2 + t"), 2, {"integrator": "midpoint", "dtype": torch.float32}, ["resident"], 1e-4),
+    "coloured noise": (ring(7, T=0.3, noise="quantum-thermal"), 2, {}, BOTH, 1e-5),
+    "dense friction": (ring(3, spin=1.5, more=[ep.Gilbert("G", 0.3)]), 1, {}, ["resident"], 1e-10),
+    "long bonds": (long_bonds(67), 2, {}, BOTH, 1e-10),
+    "split": (mixed_sites([4, 5]), 7, {"integrator": "split"}, BOTH, 1e-5),
+    "metropolis": (mixed_sites([4, 5]), 7, {"integrator": "metropolis"}, BOTH, 1e-5),
+    "host stages": (ring(70, T=0.3, more=[WAVES]), 2, {}, ["staged"], 1e-5),
+    "host stages, split": (ring(70, T=0.3, more=[WAVES]), 2, {"integrator": "split"}, ["staged"], 1e-5),
+}
+
+
+def assert_matches_in_either_order(job, kernel, expected, tolerance):
+    """Two threads that race give other bytes when their order is reversed."""
+    engine = emulated(job, kernel)
     engine.steps_per_launch = 2
-    assert engine.resident == resident
-    assert (trajectory(engine) - trajectory(TorchEngine(job))).abs().max() < tolerance
+    found = trajectory(engine)
+    assert (found - expected).abs().max() < tolerance
+    engine.gpu.driver.reverse = True
+    assert torch.equal(trajectory(engine), found)
 
 
-def test_a_resident_kernel_takes_many_steps_per_launch():
-    engine = CudaEngine(make_job(ring(T=0.3)), gpu := EmulatedGpu())
-    trajectory(engine)
-    assert gpu.driver.launches == 2
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_emulated_kernels_match_the_torch_engine(name):
+    model, members, options, kernels, tolerance = VARIANTS[name]
+    job = make_job(model, members, **options)
+    assert name != "long bonds" or SiteCode(job).indices
+    expected = trajectory(TorchEngine(job))
+    for kernel in kernels:
+        assert_matches_in_either_order(job, kernel, expected, tolerance)
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize(("seed", "integrator"), list(enumerate(["rk4", "midpoint", "split", "metropolis"])))
+def test_so_they_do_on_random_models(seed, integrator):
+    job = make_job(random_model(seed, integrator), 2, integrator=integrator)
+    kernel = "resident" if resident_geometry(SiteCode(job)) else "staged"
+    assert_matches_in_either_order(job, kernel, trajectory(TorchEngine(job)), 1e-5)
+
+
+def launches(engine, steps):
+    engine.load(Start(engine.job.system, ep.Initial()).state(engine.job.members, 0, engine.job.device))
+    before = engine.gpu.driver.launches
+    engine.advance(0, steps, [1, steps])
+    return engine.gpu.driver.launches - before
+
+
+@pytest.mark.parametrize("sites", [10, 263])
+def test_launches_grow_with_neither_members_nor_steps(sites, monkeypatch):
+    monkeypatch.setattr("torchepld.engines.cuda.engine.LAUNCH_WORK", 1)  # so that a watchdog allows one step
+    for members, steps in ((1, 2), (5, 9)):
+        job = make_job(ring(sites, T=0.3), members)
+        assert launches(CudaEngine(job, EmulatedGpu()), steps) == 1
+    assert launches(CudaEngine(job, EmulatedGpu(watchdog=True)), 3) == 3
+
+
+def test_host_stages_cost_a_launch_each():
+    engine = CudaEngine(make_job(*VARIANTS["host stages"][:2]), EmulatedGpu())
+    assert launches(engine, 3) == 3 * (4 + 1)
+
+
+@pytest.mark.parametrize("device_has", [{"cooperative": False}, {"granted": 2}])
+def test_without_cooperation_each_stage_is_a_launch_with_the_same_result(device_has):
+    job = make_job(ring(263, T=0.3), 3)
+    engine = CudaEngine(job, EmulatedGpu(**device_has))
+    assert torch.equal(trajectory(engine), trajectory(CudaEngine(job, EmulatedGpu())))
+    assert launches(engine, 3) == 1 + 3 * 4
+
+
 @pytest.mark.parametrize(
-    ("model", "members", "options", "resident", "tolerance"), [VARIANTS[n] for n in (0, 3, 4, 5, 6, 7, 9)]
+    ("sites", "spills", "compiled", "resident"),
+    [
+        (10, {}, ["resident"], True),
+        (263, {}, ["staged"], False),
+        (10, {"resident": 64, "staged": 8}, ["resident", "staged"], False),
+        (10, {"resident": 64, "staged": 64}, ["resident", "staged"], True),
+    ],
 )
-def test_nvrtc_compiles_both_kernels(model, members, options, resident, tolerance, architecture):
-    image, log = compile_image(cuda_source(SiteCode(make_job(model, members, **options))), architecture)
-    assert image.startswith(b"\x7fELF") and "'resident'" in log and "'staged'" in log
-    if options == {"dtype": torch.float32}:
-        assert re.findall(r"(\d+) bytes (?:spill|stack)", log) == ["0"] * 6
+def test_a_second_kernel_is_compiled_only_if_the_first_spills(sites, spills, compiled, resident):
+    job = make_job(ring(sites, T=0.3))
+    engine = CudaEngine(job, EmulatedGpu(spills=spills))
+    assert (engine.gpu.driver.loaded, engine.resident) == (compiled, resident)
+    assert (trajectory(engine) - trajectory(TorchEngine(job))).abs().max() < 1e-5
 
 
-def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial():
-    job = make_job(ring(T=0.3), 3)
-    broken = CudaEngine(job, EmulatedGpu(("      __syncthreads();", "")))
+def local_bytes(job, kernel, architecture):
+    """Stack, spill stores and spill loads, from the compiler's log."""
+    image, log = compile_image(cuda_source(SiteCode(job), [kernel]), architecture)
+    assert image.startswith(b"\x7fELF") and log.count("Compiling entry function") == 1
+    return [int(count) for count in re.findall(r"(\d+) bytes (?:spill|stack)", log)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "spin", "noise", "kernel", "architecture"),
+    [
+        ("honeycomb", [3, 3], 1.5, "classical", "staged", 90),
+        ("kagome", [3, 3], 1.5, "classical", "resident", 90),
+        ("pyrochlore", [3, 3, 3], 1.5, "classical", "resident", 80),
+    ],
+)
+def test_the_papers_phonons_do_not_spill_in_float64(kind, size, spin, noise, kernel, architecture):
+    """experiments/gpu_registers.py compiles every combination."""
+    job = make_job(ring(size, kind=kind, spin=spin, T=0.3, noise=noise))
+    assert local_bytes(job, kernel, architecture) == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"), [("long bonds", "resident"), ("metropolis", "resident"), ("host stages, split", "staged")]
+)
+def test_nvrtc_compiles_the_other_kinds_of_stage(name, kernel):
+    model, members, options, *_ = VARIANTS[name]
+    assert local_bytes(make_job(model, members, **options), kernel, 80) == [0, 0, 0]
+
+
+BLOCK_BARRIER = "      __syncthreads();"
+
+
+@pytest.mark.parametrize(("sites", "barrier"), [(10, BLOCK_BARRIER), (263, "wait_for_grid(a.arrivals)")])
+def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial(sites, barrier):
+    job = make_job(ring(sites, T=0.3), 3)
+    broken = CudaEngine(job, EmulatedGpu((barrier, "")))
     assert not (trajectory(broken) - trajectory(TorchEngine(job))).abs().max() < 1e-3
     choose._proven.clear()
     with pytest.raises(Unavailable, match="disagrees"):
@@ -96,8 +197,7 @@ def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial():
 
 
 @pytest.mark.parametrize(
-    "damage",
-    [("a.numbers[pass * NUMBERS + j]", "a.numbers[j]"), ("      __syncthreads();", "if (active) __syncthreads();")],
+    "damage", [("a.numbers[pass * NUMBERS + j]", "a.numbers[j]"), (BLOCK_BARRIER, "if (active) __syncthreads();")]
 )
 def test_a_kernel_that_fails_its_trial_is_not_used(monkeypatch, damage):
     choose._proven.clear()
@@ -106,6 +206,14 @@ def test_a_kernel_that_fails_its_trial_is_not_used(monkeypatch, damage):
         assert ep.Simulation(ring(T=0.3), device="cpu").engine.startswith("torch, because")
     with pytest.raises(ep.RunError, match=r"disagrees|cuLaunchKernel"):
         ep.Simulation(ring(T=0.3), device="cpu", backend="fused")
+
+
+@pytest.mark.parametrize(("version", "advice"), [("12.8", '"cuda-bindings==12.*"'), (None, "cuda-bindings`")])
+def test_missing_bindings_name_the_version_that_suits_torch(monkeypatch, version, advice):
+    monkeypatch.setitem(sys.modules, "cuda.bindings.driver", None)
+    monkeypatch.setattr(torch.version, "cuda", version)
+    with pytest.raises(Unavailable, match=re.escape(f"pip install {advice}")):
+        Gpu(torch.device("cuda"))
 
 
 def test_a_checkpoint_moves_between_the_engines(monkeypatch, tmp_path, device):
@@ -140,15 +248,19 @@ def test_the_real_bindings_pass_our_calls_on_as_cuda_h_declares_them(tmp_path):
         check=True,
     )
     script = """
-import torch, types
+import contextlib, torch, types
 from torchepld.engines.cuda.engine import Arguments
-from torchepld.engines.cuda.runtime import Gpu
+from torchepld.engines.cuda.runtime import CooperationRefused, Geometry, Gpu
 torch.cuda.get_device_capability = lambda device: (8, 0)
 torch.cuda.current_stream = lambda device: types.SimpleNamespace(cuda_stream=99)
 gpu = Gpu(torch.device("cuda", 2))
 function = gpu.function('extern "C" __global__ void resident() {}', "resident")
+assert (gpu.local_bytes(function), gpu.cooperating_blocks(function, 128), gpu.has_watchdog) == (24, 216, False)
 with gpu.current():
-    gpu.launch(function, (5, 64, 1024), Arguments(members=3, last=25))
+    gpu.launch(function, Geometry(5, 64, 1024), Arguments(members=3))
+    gpu.launch(function, Geometry(216, 128, 0), Arguments(members=4, show=1), cooperative=True)
+    with contextlib.suppress(CooperationRefused):
+        gpu.launch(function, Geometry(217, 128, 0), Arguments(), cooperative=True)
 """
     done = subprocess.run(
         [sys.executable, "-c", script],
@@ -156,9 +268,20 @@ with gpu.current():
         capture_output=True,
         text=True,
     )
-    launch = "launch 8 grid 5 1 1 block 64 1 1 shared 1024 stream 99 members 3 last 25 extra 0"
-    expected = ["init 0", "push 142", "load ELF", "function 7 resident", "pop", "push 142", launch, "pop"]
-    assert list(dict.fromkeys(done.stdout.splitlines()[:-3])) + done.stdout.splitlines()[-3:] == expected, done.stderr
+    in_context = [
+        ["load ELF", "function 7 resident"],
+        ["function 8 attribute 3"],
+        ["occupancy 8 threads 128 shared 0"],
+        [
+            "launch 8 grid 5 1 1 block 64 1 1 shared 1024 stream 99 members 3 show 0 extra 0",
+            "cooperative launch 8 grid 216 1 1 block 128 1 1 shared 0 stream 99 members 4 show 1 extra 0",
+        ],
+    ]
+    lines = done.stdout.splitlines()
+    assert done.returncode == 0 and lines[0] == "init 0", done.stderr
+    assert [line for line in lines if line.startswith("device")] == [f"device 42 attribute {n}" for n in (17, 95, 16)]
+    calls = [line for line in lines if not line.startswith(("init", "device"))]  # NVRTC also initialises the driver
+    assert calls == [line for group in in_context for line in ("push 142", *group, "pop")]
 
 
 class OneDevice(TorchDispatchMode):

@@ -1,6 +1,7 @@
 // One thread works on one site, so the site code's number type is a plain scalar.
 
 #define INLINE static __device__ __forceinline__
+#define MEMBER __device__ __forceinline__
 #define OUTLINE INLINE
 #define UNROLL _Pragma("unroll")
 #define LOOP _Pragma("unroll 1")
@@ -20,4 +21,14 @@ INLINE double root(double x) { return sqrt(x); }
 INLINE float root(float x) { return sqrtf(x); }
 INLINE unsigned long long multiply_low(unsigned long long x, unsigned by) {
   return (unsigned long long)(unsigned)x * by;
+}
+
+// Hides a number's origin from the compiler, which would otherwise work out every address that follows from it ahead of
+// the loop over steps, and keep them all in registers.
+INLINE void forget(int& number) { asm volatile("" : "+r"(number)); }
+
+INLINE void doze() {
+#if !defined(__CUDA_ARCH__) || __CUDA_ARCH__ >= 700  // older devices cannot sleep
+  __nanosleep(20);
+#endif
 }

@@ -3,8 +3,8 @@
 import contextlib
 import ctypes
 import importlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,23 +13,35 @@ from ..kernels.cache import cached
 
 # Contraction stays off, as on the CPU: the source says where to fuse.
 OPTIONS = ("--std=c++17", "--fmad=false", "--ptxas-options=--verbose")
+REFUSALS = (720, 801)  # CUDA_ERROR_COOPERATIVE_LAUNCH_TOO_LARGE and CUDA_ERROR_NOT_SUPPORTED
+
+
+class CooperationRefused(Unavailable):
+    """The driver would not start a cooperative launch. Nothing has run, and the context is still sound."""
+
+
+def _install_command() -> str:
+    """The extras cannot choose a CUDA version: a bound there could make pip replace the user's torch."""
+    major = (torch.version.cuda or "").partition(".")[0]
+    return f'pip install "cuda-bindings=={major}.*"' if major else "pip install cuda-bindings"
 
 
 def _bindings(name: str) -> Any:
     try:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError as error:
-        raise Unavailable("NVIDIA's bindings are missing; install the extra `cuda` (or `cuda12`)") from error
+        raise Unavailable(f"NVIDIA's bindings are missing; run `{_install_command()}`") from error
 
 
-def _call(function: Any, *arguments: Any) -> Any:
+def _call(function: Any, *arguments: Any, refusals: tuple[int, ...] = ()) -> Any:
     """Every binding returns (status, results...), with status 0 for success."""
     try:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:  # the library behind the binding is missing
         raise Unavailable(f"{function.__name__} failed: {error}") from error
     if status != 0:
-        raise Unavailable(f"{function.__name__} failed with {status!r}")
+        error_type = CooperationRefused if status in refusals else Unavailable
+        raise error_type(f"{function.__name__} failed with {status!r}")
     return results[0] if len(results) == 1 else results
 
 
@@ -38,7 +50,7 @@ def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
     nvrtc = _bindings("nvrtc")
     known = [number for number in _call(nvrtc.nvrtcGetSupportedArchs) if number <= architecture]
     if not known:
-        raise Unavailable(f"this NVRTC does not know sm_{architecture}; install the extra `cuda12`")
+        raise Unavailable(f"this NVRTC is too new for sm_{architecture}; use a CUDA 12 build of torch")
     # For a device newer than the compiler, the driver finishes the job from PTX.
     target, form = ("sm", "CUBIN") if architecture in known else ("compute", "PTX")
     options = [option.encode() for option in (f"--gpu-architecture={target}_{max(known)}", *OPTIONS)]
@@ -59,14 +71,26 @@ def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
         nvrtc.nvrtcDestroyProgram(program)
 
 
+class Geometry(NamedTuple):
+    blocks: int
+    threads: int
+    shared_bytes: int
+
+
 class Gpu:
     """One device, in the primary context that torch also uses."""
 
     def __init__(self, device: torch.device, driver: Any = None) -> None:
         self.device, self.driver = device, driver or _bindings("driver")
         _call(self.driver.cuInit, 0)
-        self.context = _call(self.driver.cuDevicePrimaryCtxRetain, _call(self.driver.cuDeviceGet, device.index or 0))
+        self._handle = _call(self.driver.cuDeviceGet, device.index or 0)
+        self.context = _call(self.driver.cuDevicePrimaryCtxRetain, self._handle)
+        self.has_watchdog = bool(self._attribute("KERNEL_EXEC_TIMEOUT"))  # a display's, which ends long kernels
         self._modules: dict[str, Any] = {}
+
+    def _attribute(self, name: str) -> int:
+        attribute = getattr(self.driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+        return _call(self.driver.cuDeviceGetAttribute, attribute, self._handle)
 
     def image(self, source: str) -> bytes:
         major, minor = torch.cuda.get_device_capability(self.device)
@@ -90,13 +114,26 @@ class Gpu:
                 self._modules[source] = _call(self.driver.cuModuleLoadData, self.image(source))
             return _call(self.driver.cuModuleGetFunction, self._modules[source], name.encode())
 
-    def launch(self, function: Any, geometry: Sequence[int], arguments: ctypes.Structure) -> None:
-        """Queue a kernel on torch's stream, within `current()`. `geometry` is (blocks, threads, shared bytes).
+    def local_bytes(self, function: Any) -> int:
+        """What each thread keeps in memory for want of registers: spills and stack."""
+        attribute = self.driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_LOCAL_SIZE_BYTES
+        with self.current():
+            return _call(self.driver.cuFuncGetAttribute, attribute, function)
 
-        The driver copies `arguments` before it returns.
-        """
-        blocks, threads, shared_bytes = geometry
+    def cooperating_blocks(self, function: Any, threads: int) -> int:
+        """The most that a cooperative launch without shared memory may have; 0 if the device has no such launch."""
+        if not self._attribute("COOPERATIVE_LAUNCH"):
+            return 0
+        with self.current():
+            each = _call(self.driver.cuOccupancyMaxActiveBlocksPerMultiprocessor, function, threads, 0)
+        return each * self._attribute("MULTIPROCESSOR_COUNT")
+
+    def launch(self, function: Any, geometry: Geometry, arguments: ctypes.Structure, cooperative: bool = False) -> None:
+        """Queue a kernel on torch's stream, within `current()`. The driver copies `arguments` before it returns."""
         pointers = (ctypes.c_void_p * 1)(ctypes.addressof(arguments))
-        stream = self.driver.CUstream(self.stream())
-        grid, block = (blocks, 1, 1), (threads, 1, 1)
-        _call(self.driver.cuLaunchKernel, function, *grid, *block, shared_bytes, stream, ctypes.addressof(pointers), 0)
+        shape = geometry.blocks, 1, 1, geometry.threads, 1, 1, geometry.shared_bytes
+        stream, parameters = self.driver.CUstream(self.stream()), ctypes.addressof(pointers)
+        if cooperative:
+            _call(self.driver.cuLaunchCooperativeKernel, function, *shape, stream, parameters, refusals=REFUSALS)
+        else:
+            _call(self.driver.cuLaunchKernel, function, *shape, stream, parameters, 0)
