@@ -122,3 +122,31 @@ def test_the_shares_of_a_hybrid_are_those_of_two_coupled_levels():
     hybrids = table.query("0.01 < weight_S")
     assert hybrids["share_magnon"].tolist() == pytest.approx([0.5, 0.5], abs=0.01)
     assert hybrids["share_magnon"].tolist() == pytest.approx(hybrids["weight_S"].tolist(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("length", "more"), [(1, {}), (1e-10, {}), (1e5, {"damping": 1e-9})])
+def test_a_magnon_polaron_in_any_unit_of_length(length, more):
+    """With local springs, and with normal modes, which any damping asks for."""
+    d = f"(stretch / {length})"
+    terms = [ep.Bond(f"-0.75 * {HEISENBERG} + {d}**2 + 0.1 * {d} * (Qzx_i + Qzx_j)", shell=1), ep.Onsite("-0.5 * Sz")]
+    terms += [ep.Vibrations(mass=length**-2, components="x", **more)]
+    model = ep.Model(ep.Lattice(vectors=[[length]], size=1), ep.Site(1), terms)
+    table = ep.linear_modes(model, ep.Modes(q=[0, 0.25], channels=["S", "u"]), UP)
+    hybrids = table.query("q1 > 0 and omega < 3")
+    # The bare lines cross at 2, where (W^2 - 4)^2 = G^2 e, with G = 0.2 and e = 2.
+    assert hybrids["omega"].tolist() == pytest.approx(np.sqrt(4 + np.array([-1, 1]) * 0.08**0.5))
+    assert hybrids["share_phonon"].tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+    assert (hybrids["omega"] * hybrids["weight_u"]).sum() / length**2 == pytest.approx(0.5)  # the f-sum rule, 1 / 2M
+    assert table.query("q1 == 0 and omega > 0")["omega"].tolist() == pytest.approx([0.5, 4])
+
+
+def test_nuclear_scattering_obeys_the_f_sum_rule_and_a_reservoir_gives_its_width():
+    lattice = ep.Lattice(vectors=[[3]], atoms={"Fe": [0], "O": [0.4]}, size=1)
+    terms = [ep.Bond("40 * stretch**2", between=[[0], [end]]) for end in (0.4, -0.6)] + [ep.Onsite("-Sz")]
+    terms += [ep.Vibrations(mass={"Fe": 5, "O": 2}, components="x")]
+    wanted = ep.Modes(q=[1.3], channels=["nuclear"])
+    table = ep.linear_modes(ep.Model(lattice, ep.Site(0.5, atoms="Fe"), terms), wanted, UP)
+    expected = (2 * np.pi * 1.3 / 3 / 2.6954) ** 2 * (9.45**2 / 5 + 5.805**2 / 2) / 2
+    assert (table["omega"] * table["weight_nuclear"]).sum() == pytest.approx(expected, rel=2e-3)
+    damped = ep.Model(lattice, ep.Site(0.5, atoms="Fe"), [*terms, ep.Reservoir("all", friction=0.2)])
+    assert ep.linear_modes(damped, wanted, UP).query("share_phonon > 0.5")["width"].tolist() == pytest.approx([0.1] * 2)

@@ -4,7 +4,8 @@ The lattice is the magnetic cell. A small displacement x obeys  (Omega - Gamma) 
 symplectic form and Gamma the friction of the baths. Its solutions go as exp(i q.R - i W t), with R the translation of
 a copy of the cell. In a spiral, x is measured in each copy's own, turned frame.
 
-x holds the electrons' tangents, then the local modes, then the amplitudes of the collective ones.
+x holds the electrons' tangents, then the local modes, then the amplitudes of the collective ones. Each boson's
+coordinate is in the unit that makes it as stiff as the electrons, so that no threshold depends on a length or a mass.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.charts import symplectic_form
+from ..energy.atoms import Atoms
 from ..energy.coefficient import Coefficient
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.long_range import BlochTerm, CollectiveModes, PairTerm
@@ -74,12 +76,22 @@ class Linearisation:
         electronic = torch.arange(used.shape[1]) < frames.tangents.shape[1]
         self.electrons = int((used & electronic).sum())
         self._kept = torch.cat([(used & part).flatten().nonzero()[:, 0] for part in (electronic, ~electronic)])
-        self._form = torch.block_diag(*forms)[self._kept][:, self._kept] + 0j
-        self._selection = torch.eye(used.numel(), dtype=torch.complex128)[:, self._kept]
+        self._translations, self._blocks = self._local_hessian()
+        self._units = self._local_units()[self._kept]
+        self._form = torch.block_diag(*forms)[self._kept][:, self._kept] * self._units[:, None] * self._units + 0j
+        self._selection = torch.eye(used.numel(), dtype=torch.complex128)[:, self._kept] * self._units
         self._collective = [term for term in self.system.long_range if isinstance(term, CollectiveModes)]
         self.size = len(self._kept) + sum(2 * len(term.slots) * len(used) for term in self._collective)  # at most
-        self._translations, self._blocks = self._local_hessian()
         self._sources = [self._spread(self.slopes(term.sources)) + 0j for term in self.system.long_range]
+
+    def _local_units(self) -> Tensor:
+        """(sites * displacements,). A coordinate without any stiffness takes the inverse unit of its momentum."""
+        first = self.frames.tangents.shape[1]
+        stiffness = self._blocks.detach().diagonal(0, 1, 2).abs().amax(0).view(self.system.lattice.sites, -1)
+        bosons = stiffness[:, first:]
+        own = torch.where(bosons > 0, self.scale / bosons, 1).sqrt()
+        units = torch.where(bosons > 0, own, 1 / own.roll(self.system.modes, 1))
+        return torch.nn.functional.pad(units, (first, 0), value=1).flatten()
 
     def slopes(self, operators: Sequence[SiteOperator], frames: Frames | None = None) -> Tensor:
         """(operators, sites, displacements): how each site's operators change."""
@@ -101,6 +113,10 @@ class Linearisation:
             if modes.is_local:
                 places = torch.tensor([first + part * count + slot for part in (0, 1) for slot in modes.slots])
                 forms[:, places[:, None], places], used[:, places] = self._mode_forms(modes)
+            if modes.is_local and isinstance(modes, Atoms):  # the reservoirs' force -friction M du/dt
+                for slot in modes.slots:
+                    mass, rate = (self.values[modes.in_slot(each, slot)][0] for each in (modes.masses, modes.frictions))
+                    forms[:, first + slot, first + slot] -= mass * rate
         for term in system.friction:
             slopes = self.slopes(term.operators)
             strength = self.values[term.strength][0].expand(len(forms))
@@ -157,15 +173,14 @@ class Linearisation:
         angles = torch.tensor(2 * np.pi * (q - q.round()) @ self._translations.T)
         local = torch.complex(*(torch.tensordot(part, self._blocks, 1) for part in (angles.cos(), angles.sin())))
         if not self.system.long_range:
-            return Bloch(
-                local[:, self._kept][..., self._kept], self._form.expand(len(q), -1, -1), self._selection[None]
-            )
+            hessian = local[:, self._kept][..., self._kept] * self._units[:, None] * self._units
+            return Bloch(hessian, self._form.expand(len(q), -1, -1), self._selection[None])
         each = [self._with_long_range(one, hessian) for one, hessian in zip(q, local)]
         size = max(len(bloch.form) for bloch in each)
         return Bloch(*map(torch.stack, zip(*(self._padded(bloch, size) for bloch in each))))
 
     def _with_long_range(self, q: np.ndarray, local: Tensor) -> Bloch:
-        terms = [term.bloch(q, self.values) for term in self.system.long_range]
+        terms = [self._in_units(term.bloch(q, self.values)) for term in self.system.long_range]
         own = [self._displacements(owner, term) for owner, term in zip(self.system.long_range, terms)]
         displacements = torch.cat([self._selection, *own], 1)
         hessian, start = displacements.mH @ local @ displacements, len(self._kept)
@@ -174,6 +189,15 @@ class Linearisation:
             rows = torch.cat([sources @ displacements, identity[start : start + len(term.form)]])
             hessian, start = hessian + rows.mH @ term.hessian.to(rows.dtype) @ rows, start + len(term.form)
         return Bloch(hessian, torch.block_diag(self._form, *(term.form + 0j for term in terms)), displacements)
+
+    def _in_units(self, term: BlochTerm) -> BlochTerm:
+        sources = len(term.hessian) - len(term.form)
+        stiffness = term.hessian.detach().diagonal()[sources:].abs()
+        units = torch.where(stiffness > 0, self.scale / stiffness, 1).sqrt()
+        every = torch.nn.functional.pad(units, (sources, 0), value=1)
+        return BlochTerm(
+            term.hessian * every[:, None] * every, term.form * units[:, None] * units, term.coordinates * units
+        )
 
     def _displacements(self, owner: Any, term: BlochTerm) -> Tensor:
         """(sites * displacements, the term's modes)."""

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..crystal.grid import cell_coordinates
 from ..energy.site_frames import Frames
-from .channels import is_probe, phonon_positions, spins
+from .channels import boson_slots, is_probe, mixing, probe_positions, spins
 from .domains import Domain
 from .linearisation import Bloch, Linearisation
 from .modes import Solution, quanta_form, solve
-from .neutron import TENSOR_PARTS, magnetic_amplitudes, reduced, tensor_parts
+from .neutron import TENSOR_PARTS, reduced, tensor_parts
 
 SPIRAL_ANGLES = 33  # more than twice the highest rank of an operator
 UNEQUAL = (5**0.5 - 1) / 2  # each channel counts this much less than the last in telling degenerate modes apart
@@ -58,9 +58,10 @@ class Probes:
         """Each channel's (components, sites, displacements)."""
         linear, found = self.linear, {}
         for name, channel in self.channels.items():
-            if channel is None:
-                unit = torch.eye(linear.system.modes, dtype=torch.complex128)
-                rows = torch.nn.functional.pad(torch.cat([unit, 1j * unit], 1), (frames.tangents.shape[1], 0))
+            if (slots := boson_slots(linear.system, channel)) is not None:
+                real = torch.eye(linear.system.modes, dtype=torch.complex128)[slots]
+                imag = 1j * real if channel is None else 0 * real  # a = Re a + i Im a, but u is a real part alone
+                rows = torch.nn.functional.pad(torch.cat([real, imag], 1), (frames.tangents.shape[1], 0))
                 found[name] = rows[:, None].expand(-1, len(frames.c), -1)
             else:
                 found[name] = (
@@ -94,10 +95,10 @@ class Probes:
     def _rows(self, channel: Any, slopes: Tensor, Q: np.ndarray, bloch: Bloch) -> Tensor:
         """(q, components, n): the channel's Fourier components at the Cartesian `Q`, per unit of x."""
         system, lattice = self.linear.system, self.linear.system.lattice
-        where = phonon_positions(system) if channel is None else lattice.basis[None]
+        where = probe_positions(system, channel)
         rows = self._phases(reduced(lattice.vectors, Q), where)[..., None] * slopes
-        if is_probe(channel, "neutron"):
-            seen = torch.tensor(magnetic_amplitudes(system, Q) + 0j).repeat(1, lattice.cells, 1, 1)
+        if (matrices := mixing(system, channel, Q)) is not None:
+            seen = torch.tensor(matrices + 0j).repeat(1, lattice.cells, 1, 1)
             rows = torch.einsum("qsax,qxsp->qasp", seen, rows)
         return rows.flatten(2) @ bloch.displacements
 

@@ -101,7 +101,7 @@ def descend(
     rounding = 1e-14 * (scale * x.shape[-1] + energy.abs())
     history = [_Secant(0 * x, 0 * x, 0 * energy)] * HISTORY
     inverse_curvature, length = 0.2 / scale, torch.ones_like(energy)
-    for iteration in range(MOST_ITERATIONS if iterations is None else iterations):
+    for iteration in range(MOST_ITERATIONS if iterations is None else min(iterations, MOST_ITERATIONS)):
         moving = (_largest(gradient) > tolerance * scale) & (length > 1e-8)
         if not moving.any():
             break

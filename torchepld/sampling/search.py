@@ -12,11 +12,12 @@ from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import warn
 from .effective_energy import EffectiveEnergy, require_builtin_terms
-from .minimiser import ACCEPTABLE, Minimum, force_scale, relax
+from .minimiser import ACCEPTABLE, Minimum, descend, force_scale, relax
 
 BATCH_NUMBERS = 2**17  # the amplitudes of one batch, unless a single start has more
 BYTES_PER_NUMBER = 900  # the minimiser's history and one force evaluation, per amplitude
-SAME_ENERGY = 1e-8  # relative to the force in a random state
+SAME_ENERGY, NEARLY_SAME = 1e-8, 1e-6  # relative to the force in a random state; the second before convergence
+LEAST_ITERATIONS, ITERATIONS_PER_SITE = 300, 10  # of one start. Only the winner is followed to the end.
 # A start costs about one unit of work per site. Small cells are cheap, so they are searched more thoroughly.
 LEAST_WORK, LEAST_STARTS = 2**9, 32
 MOST_WORK, MOST_STARTS = 2**14, 1024
@@ -50,15 +51,16 @@ class GroundSearch:
         leaders = members.index if system.sweep.members_differ else members.points * members.ensembles
         self.leaders, self.first_member, self.leader_of = np.unique(leaders, return_index=True, return_inverse=True)
         count, sites = len(self.leaders), system.lattice.sites
-        self.most = max(starts, min(MOST_STARTS, MOST_WORK // sites))
+        self.most = max(starts, min(MOST_STARTS, MOST_WORK // (sites * max(1, system.levels**2 // 9))))
         self.amplitudes = np.zeros((count, self._effective(np.zeros(1, int)).components, sites))
         self.energy, self.residual = np.full(count, np.inf), np.zeros(count)
         self.made, self.found = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self.finished = np.zeros(count, bool)
         self.planned = np.full(count, max(starts, min(LEAST_STARTS, LEAST_WORK // sites)))
 
     @property
     def done(self) -> bool:
-        return bool((self.made == self.planned).all())
+        return bool(self.finished.all())
 
     @property
     def progress(self) -> tuple[int, int]:
@@ -66,25 +68,43 @@ class GroundSearch:
         return int(self.made.sum()), int(self.planned.sum())
 
     def step(self) -> None:
-        """Minimise one batch of starts."""
+        """Minimise one batch of starts, or at the end one batch of winners."""
+        if (self.made == self.planned).all():
+            return self._finish()
         owners, numbers = self._next_batch()
         effective = self._effective(owners)
-        found = relax(effective, self._random_states(owners, numbers))
-        same = SAME_ENERGY * force_scale(effective)[:, 0].cpu().numpy()
+        iterations = LEAST_ITERATIONS + ITERATIONS_PER_SITE * self.system.lattice.sites
+        found = descend(effective, self._random_states(owners, numbers), iterations=iterations)
+        scales = force_scale(effective)[:, 0].cpu().numpy()
         on_host = Minimum(*(part.cpu() for part in found))
         for place, owner in enumerate(owners):
-            self._count(owner, on_host, place, same[place])
+            self._count(owner, on_host, place, scales[place])
         for owner in np.unique(owners):
             if self.made[owner] == self.planned[owner] and not self._is_settled(owner):
                 wanted = max(2 * self.made[owner], RUGGED_STARTS)
                 self.planned[owner] = min(wanted, self.most)
+
+    def _finish(self) -> None:
+        owners = np.flatnonzero(~self.finished)[: self._room]
+        winners = torch.tensor(self.amplitudes[owners], device=self.device).transpose(0, 1).contiguous()
+        amplitudes, energy, residual = (part.cpu().numpy() for part in relax(self._effective(owners), winners))
+        self.amplitudes[owners], self.energy[owners], self.residual[owners] = (
+            amplitudes.swapaxes(0, 1),
+            energy,
+            residual,
+        )
+        self.finished[owners] = True
+
+    @property
+    def _room(self) -> int:
+        return max(1, BATCH_NUMBERS // self.amplitudes[0].size)
 
     def _effective(self, owners: np.ndarray) -> EffectiveEnergy:
         return EffectiveEnergy(self.system, self.system.sweep.select(self.leaders[owners]), self.seed, self.device)
 
     def _next_batch(self) -> tuple[np.ndarray, np.ndarray]:
         """The leader and the number of each start."""
-        room = max(1, BATCH_NUMBERS // self.amplitudes[0].size)
+        room = self._room
         owners: list[int] = []
         numbers: list[int] = []
         for owner in np.flatnonzero(self.made < self.planned)[:room]:
@@ -103,14 +123,16 @@ class GroundSearch:
             states[:, places] = effective.random(Stream.INITIAL_ELECTRONS, int(number))[:, leader_of[places]]
         return states
 
-    def _count(self, owner: int, batch: Minimum, place: int, same: float) -> None:
+    def _count(self, owner: int, batch: Minimum, place: int, scale: float) -> None:
         energy = float(batch.energy[place])
         gain = self.energy[owner] - energy
+        converged = max(float(batch.residual[place]), self.residual[owner]) < SAME_ENERGY
+        same = scale * (SAME_ENERGY if converged else NEARLY_SAME)
         if gain > same:
             self.found[owner] = 0
         self.found[owner] += gain >= -same
         # Starts beyond those asked for must truly be lower, so that they do not turn a degenerate state for nothing.
-        if gain > (0 if self.made[owner] < self.asked else same):
+        if gain > (0 if self.made[owner] < self.asked else SAME_ENERGY * scale):
             self.amplitudes[owner] = batch.amplitudes[:, place].numpy()
             self.energy[owner], self.residual[owner] = energy, float(batch.residual[place])
         self.made[owner] += 1
@@ -121,7 +143,7 @@ class GroundSearch:
 
     def save(self) -> dict[str, np.ndarray]:
         """The search so far, with the members along the first axis."""
-        names = ("amplitudes", "energy", "residual", "made", "found", "planned")
+        names = ("amplitudes", "energy", "residual", "made", "found", "planned", "finished")
         return {name: getattr(self, name)[self.leader_of] for name in names}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -162,7 +184,7 @@ def report(ground: Ground) -> str:
         return line
     rarest = int(ground.found.argmin())
     finds = f"{ground.found[rarest]} of {ground.starts[rarest]} starts"
-    if ground.found[rarest] < ENOUGH_FINDS:
+    if ground.found[rarest] < ENOUGH_FINDS and worst <= ACCEPTABLE:
         warn(
             f"The lowest energy, {float(ground.energy[rarest]):.10g} per site, was found by only {finds}, so it may "
             "be a local minimum and not the ground state. Raise initial.starts, or search a smaller cell."

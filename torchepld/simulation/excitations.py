@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..crystal.lattice import Lattice
+from ..energy.atoms import find_atoms
 from ..energy.system import System
 from ..errors import InputError, warn
 from ..measure.channels import read_channels
@@ -120,7 +121,7 @@ class Excitations:
                 part["harmonic"] = torch.full_like(lines.omega, harmonic)
             part |= {"omega": lines.omega, "width": lines.width}
             quantum = {f"weight_{name}": weight for name, weight in lines.weights.items()}
-            if modes.shares or (modes.shares is None and "u" in self._system.coordinates):
+            if modes.shares or (modes.shares is None and find_atoms(self._system)):
                 quantum |= {"share_magnon": lines.magnon_share, "share_phonon": 1 - lines.magnon_share}
             part |= {name: torch.where(lines.quantised, value, torch.nan) for name, value in quantum.items()}
             if modes.temperature:
