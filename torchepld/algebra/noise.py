@@ -79,7 +79,7 @@ class Noise:
         time = torch.arange(step, step + steps, device=self.device).view(-1, 1, 1)
         label = (time >> 32) << 24 | int(stream) << 16 | torch.arange(draws, device=self.device).view(-1, 1)
         out = torch.empty(steps, draws, 4, members * self.sites, dtype=torch.float64, device=self.device)
-        piece = max(256, PIECE // max(1, steps * draws)) if self.device.type == "cpu" else out.shape[-1]
+        piece = max(256, PIECE * (1 if self.device.type == "cpu" else 64) // max(1, steps * draws))
         for start in range(0, out.shape[-1], piece):
             place = torch.arange(start, min(start + piece, out.shape[-1]), device=self.device)
             k0, k1, replica = identities[:, place // self.sites]

@@ -35,26 +35,10 @@ from .reservoir import Reservoir
 from .site import Site
 from .sites import assign_sites
 from .value import Value
-<<<<<<< ours
-
-TERMS = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster, Disorder, Vacancies, Field, Dipolar)
-=======
 from .vibrations import Vibrations
 
-TERMS: tuple[type[Term], ...] = (
-    Bond,
-    Onsite,
-    Phonon,
-    PhononBands,
-    GlobalPhonons,
-    Gilbert,
-    ExtraEnergy,
-    Cluster,
-    Disorder,
-    Vacancies,
-)
-TERMS += (Vibrations, Reservoir)
->>>>>>> theirs
+TERMS: tuple[type[Term], ...] = (Bond, Onsite, Phonon, PhononBands, GlobalPhonons, Gilbert, ExtraEnergy, Cluster)
+TERMS += (Disorder, Vacancies, Field, Dipolar, Vibrations, Reservoir)
 SECTIONS: dict[type, str] = {kind: kind.section for kind in TERMS}
 NOISES = ("classical", "quantum", "quantum-thermal")
 
@@ -92,6 +76,7 @@ class Model:
     _: KW_ONLY
     bath: Bath = Bath()
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    energy_unit: str = ""  # a label for figures and exports
 
     def expect(self, operator: Any, state: Tensor) -> Tensor:
         """<O> on a state (ensembles, sites, params): (ensembles, sites), or (ensembles, sites, n) for n operators.
@@ -130,6 +115,7 @@ class Model:
         _add_filters(lowering, self.bath)
         if sweep.used & {"kB", "muB", "amu"} - sweep.values.keys():
             system.energy_unit = "meV"
+        system.energy_unit = system.energy_unit or self.energy_unit
         if "t" in sweep.values and "t" in sweep.used:
             warn("parameters.t hides the time t in every formula. Rename it if the time was meant.")
         return system
