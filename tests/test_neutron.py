@@ -168,6 +168,62 @@ def test_the_quantum_factor_gives_a_magnon_its_weight_at_any_temperature():
     assert loss != pytest.approx(4 * 50, rel=4 * error)
 
 
+def nickel_oxide_chain(**options):
+    """One magnetic atom and one other, 2 angstrom apart along x, each in a well of its own."""
+    lattice = ep.Lattice(vectors=[[4]], atoms={"Ni": [0], "O": [0.5]}, size=4)
+    wells = [ep.Onsite(f"{stiffness} * dot(u, u)", at=[place]) for place, stiffness in ((0, 20), (0.5, 30))]
+    return ep.Model(
+        lattice, ep.Site(0.5, atoms="Ni"), [ep.Vibrations(components="xy"), *wells, *options.pop("more", ())], **options
+    )
+
+
+def test_nuclear_scattering_obeys_the_f_sum_rule():
+    """The first moment of the one-phonon intensity is the recoil: the sum of (b / p)^2 Q^2 / 2M, whatever the forces."""
+    model = nickel_oxide_chain(bath=ep.Bath(1.0), more=[ep.Bond("10 * stretch**2", between=[[0], [0.5]])])
+    q = np.array([0.25, 1, 2.75])
+    wanted = ep.Spectrum(q=q, channels=["nuclear", "u"], omega_max=8, resolution=0.15)
+    run, start = ep.Run(dt=0.02, steps=2100, ensembles=400, seed=1), ep.Initial("thermal", sweeps=60)
+    results = ep.Simulation(model, run, start, ep.Record(series=0), wanted).run()
+    omega, masses = results.spectrum["omega"], 0.239225 * np.array([58.693, 15.999])
+    moment = (results.intensity("nuclear", "quantum")[0] * omega).sum(-1) * np.diff(omega)[0]
+    recoil = (2 * np.pi * q / 4) ** 2 * ((np.array([10.3, 5.803]) / 2.6954) ** 2 / (2 * masses)).sum()
+    assert moment == pytest.approx(recoil, rel=4 / np.sqrt(400))
+    moment = (results.intensity("u", "quantum")[0] * omega).sum(-1) * np.diff(omega)[0]
+    assert moment == pytest.approx(2 * (1 / (2 * masses)).sum(), rel=4 / np.sqrt(2 * 400))
+    table = ep.linear_modes(model, ep.Modes(q=q, cell=1, channels=["nuclear"]), ep.Initial(directions=[0, 0, 1]))
+    assert table.eval("omega * weight_nuclear").groupby(table["q1"]).sum().to_numpy() == pytest.approx(recoil, rel=2e-3)
+
+
+def test_displacements_are_summed_over_all_atoms_at_their_own_places(device):
+    model, Q = nickel_oxide_chain(), 2 * np.pi * 1.25 / 4
+    record = ep.Record(series=1, q=[1.25], channels=["u", "nuclear"])
+    simulation = ep.Simulation(model, record=record, device=device)
+    state = simulation.state.clone()
+    u = np.random.default_rng(0).normal(size=(4, 2, 2))  # cells, atoms, axes
+    state[0, :, 4:8] = torch.tensor(u.reshape(4, 4))
+    simulation.state = state
+    row, phases = simulation.run().series.iloc[0], np.exp(-1j * Q * 2 * np.arange(8)).reshape(4, 2) / 2
+    assert row["u_q0"] == pytest.approx((np.abs(np.einsum("cn,cna->a", phases, u)) ** 2).sum())
+    assert row["nuclear_q0"] == pytest.approx(
+        abs((phases * [10.3, 5.803] * Q * u[..., 0]).sum() / 2.6954) ** 2, rel=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "channel", "message"),
+    [
+        ([ep.Onsite("Sz")], "nuclear", r"Add \[vibrations\]"),
+        ([ep.Vibrations(mass=1), ep.Onsite("dot(u, u)")], "nuclear", "lattice.atoms: .*element"),
+        ([ep.Vibrations(mass=1), ep.Onsite("dot(u, u)")], "a", 'the channel "u"'),
+    ],
+)
+def test_channels_that_the_model_lacks_are_refused(terms, channel, message):
+    with pytest.raises(ep.InputError, match=message):
+        ep.Simulation(
+            ep.Model(ep.Lattice("chain", 2), ep.Site(0.5), terms), record=ep.Record(q=[0], channels=[channel])
+        )
+
+
 def test_the_powder_average_of_a_dimer_is_debyes():
     """Two parallel spins a distance d apart give 1 + sin(Q d) / (Q d) per site."""
     model = ep.Model(ep.Lattice(vectors=[[5]], basis=[0, 0.2], size=1, periodic=False), ep.Site(0.5), [ep.Onsite("Sz")])

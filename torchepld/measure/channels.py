@@ -10,14 +10,16 @@ import numpy as np
 
 from ..algebra import inputs
 from ..algebra.operators import DIPOLES
+from ..energy.atoms import find_atoms
 from ..energy.system import SiteOperator, System
 from ..errors import InputError
 from ..terms.operators import has_group, read_site_operators
 from ..terms.site import own_operators
-from .neutron import TENSOR_PARTS, magnetic_amplitudes
+from .neutron import TENSOR_PARTS, magnetic_amplitudes, nuclear_amplitudes, scattering_lengths
 
 PHONONS = "a"
-BUILT_IN = (PHONONS, "neutron", "tensor")
+OF_ATOMS = ("u", "nuclear")
+BUILT_IN = (PHONONS, "neutron", "tensor", *OF_ATOMS)
 TAKEN_NAMES, TAKEN_ENDINGS = ("q", "omega", "temperature", "file", "allow_pickle"), ("_err", "_elastic", "_static")
 
 
@@ -64,20 +66,30 @@ def _own_names(system: System) -> list[str]:
 
 def _usual_channels(system: System) -> list[str]:
     electronic = [name for name in "SQ" if has_group(system, name)] or _own_names(system) or ["G"]
-    return electronic + [PHONONS] * bool(system.modes)
+    return electronic + [PHONONS] * bool(_phonon_slots(system)) + ["u"] * bool(find_atoms(system))
+
+
+def _phonon_slots(system: System) -> int:
+    """The atoms' slots come after these."""
+    return atoms.slots.start if (atoms := find_atoms(system)) else system.modes
 
 
 def _read_probe(system: System, operator: Any, key: str) -> Any:
-    if (
-        not isinstance(operator, str)
-        or operator not in BUILT_IN
-        or operator in (*_own_names(system), *system.coordinates)
-    ):
+    atoms = find_atoms(system)
+    users_own = {*_own_names(system), *system.coordinates} - (atoms.names if atoms else set())
+    if not isinstance(operator, str) or operator not in BUILT_IN or operator in users_own:
         return read_site_operators(system, operator, key)
     if operator == PHONONS:
-        if not system.modes:
-            raise InputError(key, f"the model has no phonons. Remove {PHONONS!r}.")
+        if not _phonon_slots(system):
+            remedy = 'The atoms\' motion is the channel "u".' if atoms else f"Remove {PHONONS!r}."
+            raise InputError(key, f"the model has no {'[[phonon]]' if atoms else 'phonons'}. {remedy}")
         return None
+    if operator in OF_ATOMS:
+        if not atoms:
+            raise InputError(key, f"{operator!r} needs moving atoms. Add [vibrations].")
+        if operator == "nuclear":
+            scattering_lengths(system.lattice.crystal)  # refuses atoms without an element
+        return operator
     try:
         spins(system)
     except InputError:
@@ -96,7 +108,9 @@ def phonon_positions(system: System) -> np.ndarray:
 
 def boson_slots(system: System, probe: Any) -> slice | None:
     """The slots that a probe reads, unless it is made of site operators."""
-    return slice(system.modes) if probe is None else None
+    if probe is None:
+        return slice(_phonon_slots(system))
+    return slice(_phonon_slots(system), system.modes) if isinstance(probe, str) and probe in OF_ATOMS else None
 
 
 def probe_positions(system: System, probe: Any) -> np.ndarray:
@@ -107,4 +121,13 @@ def probe_positions(system: System, probe: Any) -> np.ndarray:
 
 def mixing(system: System, probe: Any, Q: np.ndarray) -> np.ndarray | None:
     """(n, sublattices, out, components): how a probe combines what it reads at the Cartesian `Q`, if it does."""
-    return magnetic_amplitudes(system, Q) if is_probe(probe, "neutron") else None
+    if is_probe(probe, "neutron"):
+        return magnetic_amplitudes(system, Q)
+    if not (isinstance(probe, str) and probe in OF_ATOMS and (atoms := find_atoms(system))):
+        return None
+    by_atom = np.eye(3)[list(atoms.axes), None]  # (..., out, atoms | 1, 3)
+    if probe == "nuclear":
+        by_atom = nuclear_amplitudes(system.lattice.crystal, Q)[:, None]
+    found = np.zeros((len(Q), by_atom.shape[-3], len(system.sites), len(atoms.slots)))
+    found[..., atoms.places[..., 0], atoms.places[..., 1]] = by_atom[..., list(atoms.axes)]
+    return found.swapaxes(1, 2)

@@ -6,14 +6,15 @@
 With p = gamma r_0 / 2, either one times p^2 k_f / k_i is the cross section of a magnetic site.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..crystal.form_factors import read_form_factor, scattering_length
+from ..crystal.lattice import Lattice
 from ..energy.system import System
+from ..errors import InputError
 
 MAGNETIC_LENGTH = 2.6954  # fm, p: the scattering length of one Bohr magneton
 TENSOR_PARTS = ("xx", "yy", "zz", "xy_re", "xy_im", "xz_re", "xz_im", "yz_re", "yz_im")
@@ -47,10 +48,19 @@ def magnetic_amplitudes(system: System, Q: np.ndarray) -> np.ndarray:
     return factors[..., None, None] * (transverse(Q)[:, None] @ system.g)
 
 
-def nuclear_amplitudes(elements: Sequence[str], Q: np.ndarray, key: str = "lattice.atoms") -> np.ndarray:
-    """(n, atoms, 3): -i b Q / p, which takes each atom's u(Q) to its share of the one-phonon amplitude."""
-    lengths = np.array([scattering_length(element, key) for element in elements])
-    return -1j * Q[:, None] * lengths[:, None] / MAGNETIC_LENGTH
+def scattering_lengths(crystal: Lattice) -> np.ndarray:
+    """(atoms,): the coherent lengths in fm. A position with several occupants has their mean."""
+    key, lengths = "lattice.atoms", []
+    for here in crystal.occupants:
+        if not here or not all(one.element for one in here):
+            raise InputError(key, "nuclear scattering needs every atom's element. Name them, as in { Fe = [0, 0, 0] }.")
+        lengths.append(sum(one.occupancy * scattering_length(str(one.element), key) for one in here))
+    return np.array(lengths)
+
+
+def nuclear_amplitudes(crystal: Lattice, Q: np.ndarray) -> np.ndarray:
+    """(n, atoms, 3): b Q / p, which takes each atom's u(Q) to its share of the one-phonon amplitude."""
+    return Q[:, None] * scattering_lengths(crystal)[:, None] / MAGNETIC_LENGTH
 
 
 def tensor_parts(waves: Any) -> Any:

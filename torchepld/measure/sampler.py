@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..energy.atoms import find_atoms
 from .lowpass import LowPass
 from .transform import Transform
 
@@ -80,7 +81,8 @@ class Sampler:
     ) -> None:
         """`occupancy` (members, sites) is 0 at vacancies."""
         self.transform, self.schedule, self.occupancy = transform, schedule, occupancy
-        self.noisy = transform.system.warm
+        atoms = find_atoms(transform.system)
+        self.noisy = transform.system.warm or bool(atoms and atoms.reservoirs)
         self.filtered = np.full(members, schedule.policy == FILTER)
         self.aliased = np.zeros((members, 3))  # over the checks of unfiltered members: flat, peaks, and the true weight
         # The equal-time products go through the filter too, after the components.
