@@ -18,9 +18,9 @@ from scipy.special import voigt_profile
 
 import torchepld as ep
 
-K, TEMPERATURE, DT = -0.08, 1.0, 0.2
-SIZE, GROUP = 96, 8  # so many neighbours along the path share one fitted width
-CORNERS = np.array([[0, 0], [0.5, 0], [0.5, 0.5]])
+K, TEMPERATURE, DT = -0.08, 1.0, 0.1
+SIZE, GROUPS, PARTS = 64, 6, 4  # lines of like frequency share a width, whose error comes from fitting them in parts
+LIFETIMES = {0.005: 11, 0.01: 20, 0.02: 30, 0.04: 40}  # by g, the length of the run
 
 
 def frequencies(g, size):
@@ -32,7 +32,7 @@ def frequencies(g, size):
     return np.sqrt(squares)
 
 
-def golden_rule(g, size=2 * SIZE, step=0.4):
+def golden_rule(g, size=3 * SIZE, step=0.4):
     """(size, size). The integral ends before a wave has gone round the lattice."""
     w, total = frequencies(g, size), 0
     for t in np.arange(0, 1.5 * size, step):
@@ -50,12 +50,14 @@ def measure(g, q, resolution, duration):
     model = ep.Model(ep.Lattice("square", SIZE), ep.Site(0.5), terms, bath=ep.Bath(TEMPERATURE))
     run = ep.Run(dt=DT, steps=round(duration / DT), sample_every=1000, seed=1)
     spectrum = ep.Spectrum(q=q, channels=["x"], omega_max=1.5, resolution=resolution)
-    simulation = ep.Simulation(model, run, ep.Initial("thermal"), ep.Record(series=0), spectrum, dtype="float32")
+    simulation = ep.Simulation(
+        model, run, ep.Initial("thermal", sweeps=100), ep.Record(series=0), spectrum, dtype="float32"
+    )
     return simulation.run(progress=True).spectrum
 
 
 def fit_width(omega, lines, centres, guess, resolution):
-    """The common half width of the `lines`, which lie near their `centres`. Their errors are relative: Whittle's fit."""
+    """The common half width of `lines` near their rising `centres`, by Whittle's likelihood."""
     offsets = omega - centres[:, None]
     near = np.abs(offsets) < 12 * guess
     along = np.broadcast_to(np.linspace(-1, 1, len(lines))[:, None], offsets.shape)[near]
@@ -69,41 +71,41 @@ def fit_width(omega, lines, centres, guess, resolution):
     return guess * np.exp(minimize(misfit, np.zeros(4), method="Powell").x[1])
 
 
-def widths(g, duration):
-    """Along the path, from its four images on the square, whose scatter gives the errors."""
-    legs = [np.linspace(a, b, SIZE // 2, endpoint=False) for a, b in zip(CORNERS[:-1], CORNERS[1:])]
-    q = np.concatenate(legs)
-    index = tuple(np.round(q * SIZE).astype(int).T)
-    centres, expected = frequencies(g, SIZE)[index], golden_rule(g)[index]
-    resolution = expected.mean() / 2
-    spectrum = measure(g, np.concatenate([q, q[:, ::-1]]), resolution, duration)
-    upward = spectrum["x"][0].reshape(2, len(q), -1)
-    images = np.concatenate([upward, upward[..., ::-1]])  # -q is q at -omega
+def widths(g):
+    index = np.array([(h, k) for h in range(0, SIZE, 2) for k in range(1, SIZE // 2, 4)])
+    centres, expected = (np.tile(values[tuple(index.T)], 2) for values in (frequencies(g, SIZE), golden_rule(g)))
+    resolution = expected.mean()
+    spectrum = measure(g, index / SIZE, resolution, LIFETIMES[g] / resolution)
+    lines = np.concatenate([spectrum["x"][0], spectrum["x"][0, :, ::-1]])  # the waves at -q show at -omega
     rows = []
-    for group in np.arange(len(q)).reshape(-1, GROUP):
-        theory = expected[group].mean()
-        found = [fit_width(spectrum["omega"], lines[group], centres[group], theory, resolution) for lines in images]
-        rows.append((g, group.mean() / (SIZE // 2), np.mean(found), np.std(found, ddof=1) / 2, theory))
-    return pd.DataFrame(rows, columns=["g", "place", "width", "width_err", "theory"]), expected
+    for group in np.array_split(np.argsort(centres), GROUPS):
+        theory, parts = expected[group].mean(), [group[n::PARTS] for n in range(PARTS)]
+        found = [fit_width(spectrum["omega"], lines[part], centres[part], theory, resolution) for part in parts]
+        rows.append((g, centres[group].mean(), np.mean(found), np.std(found, ddof=1) / PARTS**0.5, theory))
+    return pd.DataFrame(rows, columns=["g", "omega", "width", "width_err", "theory"])
 
 
 if __name__ == "__main__":
     out = parser(__doc__).parse_args().out
     warnings.simplefilter("ignore", ep.EpldWarning)  # nothing is meant to couple to the bath
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    tables = []
-    for g, duration in ((0.01, 60_000), (0.02, 20_000), (0.04, 10_000)):
-        table, expected = widths(g, duration)
-        dots = left.errorbar(table["place"], table["width"], table["width_err"], fmt="o", markersize=4, label=f"{g:g}")
-        left.semilogy(np.arange(len(expected)) / (SIZE // 2), expected, color=dots[0].get_color(), linewidth=1)
-        tables.append(table.assign(ratio=table["width"] / table["theory"]))
-    table = pd.concat(tables)
+    table = pd.concat(map(widths, LIFETIMES)).eval("ratio = width / theory")
     report(table, out, "quartic_linewidth")
-    ratios = table.groupby("g")["ratio"].agg(["mean", "sem"])
-    print(ratios)
-    left.set(ylabel="half width", xticks=[0, 1, 2], xticklabels=["$\\Gamma$", "X", "M"])
-    left.legend(title="gT", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    right.errorbar(ratios.index, ratios["mean"], ratios["sem"], fmt="ko", markersize=4)
+    ratios = table.groupby("g", as_index=False)["ratio"].agg(["mean", "sem"])
+    report(ratios, out, "quartic_linewidth_ratios")
+    # The next order screens the vertex, which makes the inverse ratio linear in g.
+    line, covariance = np.polyfit(
+        ratios["g"], 1 / ratios["mean"], 1, w=ratios["mean"] ** 2 / ratios["sem"], cov="unscaled"
+    )
+    print(f"measured / second order as g -> 0: {1 / line[1]:.3f} +- {covariance[1, 1] ** 0.5 / line[1] ** 2:.3f}")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for g, rows in table.groupby("g"):
+        dots = left.errorbar(rows["omega"], rows["width"], rows["width_err"], fmt="o", markersize=4, label=f"{g:g}")
+        left.semilogy(rows["omega"], rows["theory"], color=dots[0].get_color(), linewidth=1)
+    left.set(xlabel=r"$\omega_k$", ylabel="half width (lines: second order)")
+    left.legend(title="gT", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+    couplings = np.linspace(0, max(LIFETIMES))
+    right.plot(couplings, 1 / np.polyval(line, couplings), color="0.6", linewidth=1)
+    right.errorbar(ratios["g"], ratios["mean"], ratios["sem"], fmt="ko", markersize=4)
     right.axhline(1, color="0.5", linestyle=":")
     right.set(xlabel="gT", ylabel="measured / second order", xlim=(0, None))
     save(figure, out, "quartic_linewidth")

@@ -178,7 +178,7 @@ def nickel_oxide_chain(**options):
 
 
 def test_nuclear_scattering_obeys_the_f_sum_rule():
-    """The first moment of the one-phonon intensity is the recoil: the sum of (b / p)^2 Q^2 / 2M, whatever the forces."""
+    """The first moment of the one-phonon intensity is the recoil, the sum of (b / p)^2 Q^2 / 2M, for any forces."""
     model = nickel_oxide_chain(bath=ep.Bath(1.0), more=[ep.Bond("10 * stretch**2", between=[[0], [0.5]])])
     q = np.array([0.25, 1, 2.75])
     wanted = ep.Spectrum(q=q, channels=["nuclear", "u"], omega_max=8, resolution=0.15)
