@@ -29,7 +29,7 @@ def jacobian(values, powder):
     return torch.stack([torch.autograd.grad(slope, weights, retain_graph=True)[0] for slope in slopes], 1).numpy()
 
 
-def main(radii=24, energies=40, directions=200, fwhm=1.5):
+def main(radii=20, energies=30, directions=100, fwhm=1.5):
     powder = ep.Powder(
         radii=np.linspace(0.3, 3, radii), omega=np.linspace(2, 17, energies), fwhm=fwhm, directions=directions
     )
