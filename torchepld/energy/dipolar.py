@@ -18,6 +18,11 @@ from .polynomial import Polynomial
 from .values import Values
 
 
+def is_real(matrix: np.ndarray) -> bool:
+    """As the kernel is where every site is a centre of inversion."""
+    return bool(np.abs(matrix.imag).max() <= 1e-14 * np.abs(matrix).max())
+
+
 class WaveMatrix:
     """A matrix per wave vector, (*waves, n, n), which multiplies spectra (n, batch, *waves).
 
@@ -26,7 +31,7 @@ class WaveMatrix:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.by_column = np.moveaxis(matrix, (-1, -2), (0, 1))[:, :, None]
-        self.is_real = np.abs(matrix.imag).max() <= 1e-14 * np.abs(matrix).max()  # as with a centre of inversion
+        self.is_real = is_real(matrix)
         self.is_symmetric = np.array_equal(matrix.real, matrix.real.swapaxes(-1, -2))
         self._stored: dict[Any, tuple[Tensor, list[list[Tensor]]]] = {}
 
@@ -86,8 +91,11 @@ class DipolarEnergy(PairTerm):
 
     @cached_property
     def _kernel(self) -> np.ndarray:
-        """(*waves, n, n) over (component, sublattice), on the half of the grid that a real FFT keeps."""
-        tensor = grid_tensor(self.lattice, self.demagnetization)[..., : self._padded[-1] // 2 + 1, :, :, :, :]
+        return self.half_kernel(self.lattice.dimensions - 1)
+
+    def half_kernel(self, axis: int) -> np.ndarray:
+        """(*waves, n, n) over (component, sublattice), on the half of the grid that a real FFT along `axis` keeps."""
+        tensor = grid_tensor(self.lattice, self.demagnetization).take(range(self._padded[axis] // 2 + 1), axis)
         tensor = np.einsum("axc,...axby,byd->...cadb", self.g, tensor, self.g, optimize=True)
         matrix = tensor.reshape(*tensor.shape[:-4], 3 * len(self.g), 3 * len(self.g))
         return (matrix + matrix.conj().swapaxes(-1, -2)) / 2
