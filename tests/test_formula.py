@@ -11,10 +11,11 @@ from torchepld.algebra.formula import Formula
 from torchepld.terms.lowering import lower
 from torchepld.terms.operators import read_operators
 
+SYSTEM = lower(ep.Model(ep.Lattice("chain", 1), ep.Site(1)))
+
 
 def operator_list(site, text, key, ends=1):
-    system = lower(ep.Model(ep.Lattice("chain", 1), site))
-    return [each.matrix([site._algebra] * ends) for each in read_operators(system, text, key, [site] * ends, None)]
+    return [each.matrix([site._algebra] * ends) for each in read_operators(SYSTEM, text, key, [site] * ends, None)]
 
 
 def value(text, **variables):

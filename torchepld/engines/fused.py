@@ -39,6 +39,9 @@ class FusedEngine(Engine):
     @abstractmethod
     def scatter(self, places: np.ndarray, values: Tensor) -> None: ...
 
+    def pair_field(self, term: Any, sources: Tensor, values: Values) -> Tensor:
+        return term.field(sources, values)
+
     def refresh(self) -> None:
         self._hold_table("uniform", START)
         self._hold_table("local", START)
@@ -78,3 +81,6 @@ class EngineHost(Host):
 
     def write(self, register: str, components: Sequence[Component], values: Tensor) -> None:
         self.engine.scatter(self._find(register, components), values)
+
+    def pair_field(self, term: Any, sources: Tensor) -> Tensor:
+        return self.engine.pair_field(term, sources, self.values)

@@ -59,6 +59,10 @@ class Host(ABC):
     @abstractmethod
     def write(self, register: str, components: Sequence[Component], values: Array) -> None: ...
 
+    def pair_field(self, term: Any, sources: Array) -> Array:
+        """Of a `PairTerm`, for `sources` that were just read and may be overwritten."""
+        return term.field(sources, self.values)
+
 
 class Site(ABC):
     system: System

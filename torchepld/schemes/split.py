@@ -8,6 +8,7 @@ Where the energy is not linear in what moves, the field is its discrete gradient
 of second order, but the equilibrium is then right only as dt goes to 0. The same holds with friction or coloured noise.
 """
 
+import dataclasses
 import functools
 
 from ..algebra.noise import Stream
@@ -20,7 +21,7 @@ from ..energy.system import System
 from .atoms import move_atoms, moves_exactly, with_reservoirs
 from .base import STATE, Array, Scheme, Site, Stage
 from .local_moves import cayley, discrete_gradient, require_builtin_terms
-from .long_range import anharmonic_key, collective_step_stages, pair_step_stages
+from .long_range import anharmonic_key, collective_step_stages, field_stages, pair_step_stages
 from .noise import NOISE, as_flat, as_pairs, mode_normals, noise_stages
 
 MOST_ITERATIONS = 40
@@ -30,13 +31,19 @@ def scheme(system: System, dt: float) -> Scheme:
     require_builtin_terms(system, 'run.integrator = "split"')
     energy = tuple(each for each in system.interactions if each.role != Role.PAIR_FIELD)
     colouring = colour(system, energy, [modes for modes in system.phonons if modes.is_local])
-    update, middle = functools.partial(_update, energy=energy), colouring.count - 1
+    update = functools.partial(_update, energy=energy)
+    # What is in the middle moves once, so the costly collective modes go there if there are any.
+    middle, outer = collective_step_stages(system, dt, 0), colouring.count
+    fields = [dataclasses.replace(stage, half_steps=1) for stage in field_stages(system)]
+    fields = fields if any(each.role == Role.MODE_FIELD for each in energy) else []
+    if not middle:
+        middle, outer = [Stage(update, {"share": 1.0}, colour=outer - 1)], outer - 1
 
     def half(visit: int) -> list[list[Stage]]:
-        local = [[Stage(update, {"share": 0.5}, colour=number, visit=visit)] for number in range(middle)]
-        return [collective_step_stages(system, dt / 2, visit), pair_step_stages(system, dt / 2), *local]
+        local = [[Stage(update, {"share": 0.5}, colour=number, visit=visit)] for number in range(outer)]
+        return [pair_step_stages(system, dt / 2), *local]
 
-    blocks = [*half(0), [Stage(update, {"share": 1.0}, colour=middle)], *reversed(half(1))]
+    blocks = [fields, *half(0), middle, *reversed(half(1))]
     stages = noise_stages(system, phonons=system.noise != "classical") + [stage for block in blocks for stage in block]
     return Scheme(with_reservoirs(system, stages), colouring, caveat=_caveat(system, colouring))
 

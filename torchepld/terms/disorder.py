@@ -58,8 +58,11 @@ class Disorder(Term):
         @functools.cache
         def variable(places: Places) -> LocalVariable:
             @functools.lru_cache(maxsize=2)
+            def of_replicas(replicas: bytes) -> np.ndarray:
+                return DISTRIBUTIONS[distribution](draw(places, np.frombuffer(replicas, np.int64)))
+
             def values(members: Members) -> np.ndarray:
-                return DISTRIBUTIONS[distribution](draw(places, members))
+                return of_replicas(members.replicas.astype(np.int64).tobytes())
 
             return LocalVariable(values, not self.shared)
 
@@ -99,7 +102,7 @@ class Vacancies(Term):
         draw = _Draws(lowering, key, key, self.seed, self.shared, Stream.VACANCIES)
 
         def table(times: np.ndarray, members: Members) -> torch.Tensor:
-            return (torch.from_numpy(draw(places, members)) >= chance.table(times, members)).double()
+            return (torch.from_numpy(draw(places, members.replicas)) >= chance.table(times, members)).double()
 
         occupancy = Coefficient(table, per_member=chance.per_member or not self.shared)
         system.occupancy = Coefficient.product(system.occupancy, occupancy)
@@ -117,9 +120,9 @@ class _Draws:
         self.shared, self.stream = shared, stream
         lowering.sweep.members_differ |= not shared and lowering.sweep.ensembles > 1
 
-    def __call__(self, places: Places, members: Members) -> np.ndarray:
+    def __call__(self, places: Places, replicas: np.ndarray) -> np.ndarray:
         lattice, by_cell = places.lattice, []
-        replicas, row = np.unique([0] if self.shared else members.replicas, return_inverse=True)
+        replicas, row = np.unique([0] if self.shared else replicas, return_inverse=True)
         for placement in places.listed:
             # A bond is known by its lowest end and its shape, whichever way a term lists it.
             first, *others = sorted(placement.ends)

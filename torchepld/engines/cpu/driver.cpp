@@ -190,25 +190,23 @@ INLINE void run_task(const Arguments& a, Vector**& top, long long block, const i
 template <bool OUT>
 INLINE void exchange(const Arguments& a, long long blocks, const int* places, long long count, Real* plain) {
   const long long stride = a.member_count * a.cell_count * SITES;
+  constexpr long long RUN = 32;  // rows at a time: the lanes' parts lie a power of two apart, and would evict each other
   for (long long block = 0; block < blocks; block++)
-    for (long long place = 0; place < a.row_count; place++) {
-      Real* row = (Real*)(a.rows + (block * a.row_count + place) * ROW);
-      long long at[LANES];  // padding reads the first site, and writes nothing
-      bool whole = true;
+    for (long long begin = 0; begin < a.row_count; begin += RUN) {
+      const long long end = begin + RUN < a.row_count ? begin + RUN : a.row_count;
       for (int lane = 0; lane < LANES; lane++) {
-        const long long member = a.members[block * LANES + lane], cell = a.cells[place * LANES + lane];
-        at[lane] = member < 0 || cell < 0 ? -1 : (member * a.cell_count + cell) * SITES;
-        whole &= at[lane] >= 0;
-      }
-      for (long long n = 0; n < count * SITES; n++) {
-        Real *there = plain + n / SITES * stride + n % SITES, *here = row + places[n] * LANES;
-        if (whole && places[n] >= 0) {
-          UNROLL for (int lane = 0; lane < LANES; lane++) OUT ? there[at[lane]] = here[lane] : here[lane] = there[at[lane]];
-          continue;
-        }
-        for (int lane = 0; lane < LANES; lane++) {
-          if (OUT && at[lane] >= 0) there[at[lane]] = places[n] < 0 ? 0 : here[lane];
-          if (!OUT && places[n] >= 0) here[lane] = there[at[lane] < 0 ? 0 : at[lane]];
+        const long long member = a.members[block * LANES + lane];  // padding reads the first site, and writes nothing
+        if (OUT && member < 0) continue;
+        for (long long n = 0; n < count * SITES; n++) {
+          const int where = places[n];
+          if (!OUT && where < 0) continue;
+          Real* there = plain + n / SITES * stride + (member < 0 ? 0 : member) * a.cell_count * SITES + n % SITES;
+          Real* here = (Real*)(a.rows + block * a.row_count * ROW + (where < 0 ? 0 : where)) + lane;
+          for (long long place = begin; place < end; place++) {
+            const long long cell = a.cells[place * LANES + lane];
+            if (!OUT) here[place * ROW * LANES] = there[cell < 0 ? 0 : cell * SITES];
+            else if (cell >= 0) there[cell * SITES] = where < 0 ? 0 : here[place * ROW * LANES];
+          }
         }
       }
     }

@@ -17,6 +17,7 @@ from ..base import Job
 from ..fused import FusedEngine
 from ..kernels.sitecode import SiteCode
 from .compiler import load_library
+from .convolution import Convolution, suits
 from .layout import L2_BYTES, Layout
 from .schedule import plan
 
@@ -54,6 +55,9 @@ class CpuEngine(FusedEngine):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.library = load_library(cpu_source(self.code))
+        self.convolutions = {
+            term: Convolution(term, job.dtype, _together) for term in job.system.long_range if suits(term)
+        }
         self._arrange()
 
     def _arrange(self) -> None:
@@ -137,6 +141,9 @@ class CpuEngine(FusedEngine):
     def scatter(self, places: np.ndarray, values: Tensor) -> None:
         plain = values.to(self.job.dtype).expand(len(places), *self.job.shape[:2]).contiguous()
         self._exchange(self.library.scatter, places, plain)
+
+    def pair_field(self, term: Any, sources: Tensor, values: Any) -> Tensor:
+        return self.convolutions.get(term, term.field)(sources, values)
 
     def _begin(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
         self.arguments.step, self.arguments.steps = step, len(frame_of)
