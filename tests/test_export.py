@@ -194,3 +194,18 @@ def test_an_exported_state_starts_a_run_that_keeps_a_copy_of_it(folder, tmp_path
     started = spins_of(ep.Simulation(found.model, found.run, found.initial, backend="torch").state[0])
     spins = spins_of(ep.load(folder).state[7])
     assert started == pytest.approx(spins / np.linalg.norm(spins, axis=1, keepdims=True))
+
+
+def test_unlike_sites_export_their_own_spins_and_start_from_them_again(tmp_path):
+    sites = [ep.Site(1.5, sublattices=[0]), ep.Site(0.7, mode="dipole", sublattices=[1])]
+    model = ep.Model(ep.Lattice("honeycomb", [[2, 1], [-1, 2]]), sites, [ep.Bond(exchange=1, shell=1)])
+    results = ep.Simulation(model, ep.Run(steps=1), backend="torch").run(tmp_path)
+    assert command("export", tmp_path) == 0
+    spins = model.expect("S", results.state)[0].numpy()
+    mesh = meshio.read(tmp_path / "export/state.vtu")
+    assert mesh.point_data["spin"] == pytest.approx(spins) and mesh.point_data["spin_length"][1] == pytest.approx(0.7)
+    assert mesh.points[:, :2] == pytest.approx(model.lattice.positions())
+    assert results.to_xarray()["spin"][0].values == pytest.approx(spins)
+    again = ep.Simulation(model, initial=ep.Initial(file=tmp_path / "export/state.ovf"), backend="torch")
+    lengths = np.tile([1.5, 0.7], 5) / np.linalg.norm(spins, axis=1)
+    assert model.expect("S", again.state)[0].numpy() == pytest.approx(spins * lengths[:, None])

@@ -2,6 +2,7 @@
 
 import itertools
 import lzma
+import shutil
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from scipy.spatial.transform import Rotation
 import torchepld as ep
 from torchepld.formats.force_constants import drift, moved_to
 from torchepld.formats.phonopy import read_phonopy
+from torchepld.formats.runfile import read_run_file
 from torchepld.formats.structure import Structure, match_structures
 
 pytestmark = pytest.mark.filterwarnings("error:import.phonopy")
@@ -235,3 +237,60 @@ def test_a_slightly_larger_cell_matches_with_a_word():
     with pytest.warns(ep.EpldWarning, match="differs from that of import.cif by 2.0%"):
         match = match_structures(CRYSTAL, CRYSTAL._replace(vectors=1.02 * VECTORS), "import.phonopy", "import.cif")
     assert match.rotation == pytest.approx(np.eye(3)) and match.atoms == [(0, 0), (1, 1)]
+
+
+RUN_FILE = """
+import = { phonopy = "phonopy_disp.yaml" }
+lattice = { size = 1 }
+site = { atoms = "Fe", spin = 0.5 }
+onsite = [{ operator = "-1000 * Sz" }]
+run = { dt = 1e-4, steps = 2 }
+"""
+# The same crystal with its axes in another order, and another origin.
+CIF = """data_springs
+_cell_length_a 3.0
+_cell_length_b 3.3
+_cell_length_c 3.6
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+_symmetry_space_group_name_H-M 'P 1'
+loop_
+_atom_site_label
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+O1 0 0.52 0
+Fe1 0.5 0.1 0.5
+"""
+
+
+@pytest.mark.parametrize(
+    ("overrides", "q", "scale"),
+    [
+        ({}, Q, 1),
+        ({"import.cif": "springs.cif"}, Q[[1, 2, 0]], 1),
+        ({"vibrations.mass": {"Fe": "220 * amu", "O": "64 * amu"}}, Q, 0.5),
+        ({"vibrations.mass": {"O": "16 * amu"}}, Q, 1),
+    ],
+)
+def test_a_run_files_linear_modes_are_the_springs(overrides, q, scale, tmp_path):
+    write_calculation(tmp_path)
+    (tmp_path / "springs.cif").write_text(CIF)
+    (tmp_path / "springs.toml").write_text(RUN_FILE)
+    model = read_run_file(tmp_path / "springs.toml", overrides).model
+    omega = np.sort(ep.linear_modes(model, ep.Modes(q=[q]))["omega"])
+    expected = scale * exact_frequencies(2 * np.pi * Q @ np.linalg.inv(VECTORS).T)
+    assert omega == pytest.approx([*expected, 1000], rel=2e-5)
+
+
+def test_a_run_folder_keeps_its_forces_and_notices_other_ones(tmp_path):
+    (source := tmp_path / "source").mkdir()
+    write_calculation(source)
+    (source / "springs.toml").write_text(RUN_FILE)
+    ep.Simulation.from_file(source / "springs.toml", backend="torch").run(out := tmp_path / "out")
+    shutil.rmtree(source)
+    assert ep.Simulation.from_file(out / "run.toml", {"run.steps": 3}, backend="torch").run(out).step == 3
+    file_IO.write_FORCE_SETS(calculation(energy=1.01)[0].dataset, filename=out / "FORCE_SETS")
+    with pytest.raises(ep.InputError, match="force_constants: it changed"):
+        ep.Simulation.from_file(out / "run.toml", backend="torch").run(out)

@@ -95,11 +95,11 @@ def _frames(results: Results, member: int, with_snapshots: bool) -> Iterator[Fra
 def _write_states(results: Results, members: list[int], formats: list[str], snapshots: bool, out: Path) -> list[str]:
     geometry, written = results._geometry, []
     assert geometry is not None
-    positions = geometry.positions()
+    positions, axes = geometry.positions(), geometry.lattice.grid_axes @ geometry.vectors
     for member in tqdm(members, desc="members", delay=2, leave=False, disable=None):
         frames = list(_frames(results, member, snapshots))
         for frame in frames:
-            spins = results._dipoles(frame.state, frame.sites)
+            spins = results._dipoles(frame.state, frame.sites, member)
             if "vtk" in formats:
                 fields = {"spin": spins, "spin_length": np.linalg.norm(spins, axis=1), "state": frame.state}
                 fields |= {"site": frame.sites, "sublattice": frame.sites % len(geometry.basis)}
@@ -109,7 +109,7 @@ def _write_states(results: Results, members: list[int], formats: list[str], snap
             if "ovf" in formats and np.array_equal(frame.sites, np.arange(geometry.sites)):
                 about = f"torchepld member {member} at time {frame.time:.12g}"
                 with replacing(out / f"{frame.name}.ovf") as file:
-                    file.write(ovf_bytes(_directions(spins), geometry.vectors, geometry.size, about))
+                    file.write(ovf_bytes(_directions(spins), axes, geometry.size, about))
                 written.append(f"{frame.name}.ovf")
             elif "ovf" in formats:
                 warn("The snapshots hold only record.sites, and OVF needs every site. They are not written as OVF.")

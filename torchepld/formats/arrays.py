@@ -83,7 +83,7 @@ class _Arrays:
             self.coordinates["position"] = ("site", "component"), geometry.positions()
             self.coordinates["sublattice"] = "site", sites % len(geometry.basis)
         self.add("state", ("member", "site", "param"), state)
-        self.add("spin", ("member", "site", "component"), self.results._dipoles(state))
+        self.add("spin", ("member", "site", "component"), self.results._dipoles(state, members=slice(None)))
 
     def add_series(self) -> None:
         series, rows = self.results.series, len(self.results.state)
@@ -130,7 +130,8 @@ class _Arrays:
         self.coordinates |= {site_axis: sites, "snapshot": snapshots["time"]}
         self.coordinates["snapshot_step"] = "snapshot", snapshots["step"]
         self.add("snapshot_state", ("member", "snapshot", site_axis, "param"), state)
-        self.add("snapshot_spin", ("member", "snapshot", site_axis, "component"), self.results._dipoles(state, sites))
+        spins = self.results._dipoles(state, sites, slice(None))
+        self.add("snapshot_spin", ("member", "snapshot", site_axis, "component"), spins)
 
 
 def write_netcdf(results: "Results", path: Path) -> None:

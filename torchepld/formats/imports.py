@@ -14,11 +14,13 @@ from ..algebra import inputs
 from ..crystal.bonds import sublattice_list
 from ..crystal.lattice import Lattice, atoms_matching, magnetic_lattice, with_labels
 from ..errors import InputError
-from ..terms.model import SECTIONS, Bath, Model, Term
+from ..terms.lowering import Term
+from ..terms.model import Bath, Model
 from ..terms.site import Site
 from ..terms.sites import assign_sites
+from ..terms.vibrations import Vibrations
 from .cif import read_cif
-from .force_constants import moved_to
+from .force_constants import ForceConstants, moved_to
 from .phonopy import Phonons, read_phonopy
 from .structure import Structure, match_structures
 from .tb2j import PARTS, Exchange, read_exchange
@@ -82,7 +84,7 @@ class Import:
             site = self._on_paired_atoms(site, lattice)
             magnetic, kinds, _ = assign_sites(lattice, site)
             terms += exchange_terms(self._exchange, dict(zip(magnetic.atom_of_sublattice, kinds)))
-        return Model(lattice, site, terms, bath=bath or Bath(), parameters=parameters or {})
+        return Model(lattice, site, terms, bath=bath or Bath(), parameters=parameters or {}, energy_unit="meV")
 
     def _site_tables(self, table: dict[str, Any]) -> list[dict[str, Any]]:
         """The arguments of Site. Those with spin = "moment" become one set for each moment."""
@@ -96,10 +98,8 @@ class Import:
         if stand_in.sublattices is None:
             atoms = assign_sites(paired, self._on_paired_atoms(stand_in, paired))[0].atom_of_sublattice
         else:
-            atoms = [
-                paired.atom_of_sublattice[n] for n in sublattice_list(paired, table["sublattices"], "site.sublattices")
-            ]
-        table.pop("sublattices", None)
+            chosen = sublattice_list(paired, table.pop("sublattices"), "site.sublattices")
+            atoms = tuple(paired.atom_of_sublattice[index] for index in chosen)
         return [table | {"spin": s, "atoms": labels} for s, labels in spins_from_moments(self._exchange, atoms)]
 
     def _on_paired_atoms(self, site: Site | Sequence[Site], paired: Lattice) -> Site | Sequence[Site]:
@@ -112,9 +112,8 @@ class Import:
                     "site.atoms",
                     f"import.tb2j has no pair with {kind.atoms}. Name some of {', '.join(map(str, paired.labels))}.",
                 )
-        if len(kinds) > 1 or kinds[0].atoms is not None or kinds[0].sublattices is not None:
-            return site
-        if len(set(paired.elements)) == 1:
+        placed = any(place is not None for place in (kinds[0].atoms, kinds[0].sublattices, kinds[0].at))
+        if placed or len(kinds) > 1 or len(set(paired.elements)) == 1:
             return site
         everywhere = copy.copy(kinds[0])
         everywhere.sublattices = list(range(len(paired.basis)))
@@ -151,7 +150,7 @@ class Import:
         lattice = Lattice(size=size, periodic=periodic, vectors=cell.vectors, basis=cell.positions)
         return with_labels(lattice, cell.labels)
 
-    def _with_vibrations(self, terms: list[Any], crystal: Lattice) -> list[Any]:
+    def _with_vibrations(self, terms: list[Term], crystal: Lattice) -> list[Term]:
         own, masses, constants, _ = self._phonons
         if self.tb2j is not None or self.cif is not None:
             labels, elements = ([name or "?" for name in names] for names in (crystal.labels, crystal.elements))
@@ -160,14 +159,20 @@ class Import:
             constants = moved_to(constants, own, host, match)
             origin = {there: here for here, there in match.atoms}
             masses = masses[[origin[atom] for atom in range(len(labels))]]
-        kinds = [kind for kind, name in SECTIONS.items() if name == "vibrations"]
-        if not kinds:
-            raise InputError("import.phonopy", "this release has no moving atoms. Remove it.")
-        if not any(isinstance(term, kinds[0]) for term in terms):
-            terms = [*terms, kinds[0]()]
+        if not any(isinstance(term, Vibrations) for term in terms):
+            terms = [*terms, Vibrations()]
         return [
-            dataclasses.replace(term, force_constants=constants, mass=masses if term.mass is None else term.mass)
-            if isinstance(term, kinds[0])
-            else term
-            for term in terms
+            _completed(term, crystal, masses, constants) if isinstance(term, Vibrations) else term for term in terms
         ]
+
+
+def _completed(term: Vibrations, crystal: Lattice, masses: np.ndarray, constants: ForceConstants) -> Vibrations:
+    """With the file's force constants, and its mass for each atom that the user has given none."""
+    if term.force_constants is not None:
+        raise InputError("vibrations.force_constants", "import.phonopy gives them. Keep one of the two.")
+    mass = masses if term.mass is None else term.mass
+    if isinstance(mass, Mapping):
+        given = {atom for name in mass for atom in atoms_matching(crystal, name, "vibrations.mass")}
+        others = {str(label): masses[atom].item() for atom, label in enumerate(crystal.labels) if atom not in given}
+        mass = {**others, **mass}
+    return dataclasses.replace(term, mass=mass, force_constants=constants)
