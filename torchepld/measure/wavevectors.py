@@ -13,7 +13,7 @@ from ..crystal.lattice import Lattice
 from ..energy.system import System
 from ..energy.values import Values
 from ..errors import InputError
-from .channels import is_probe, named_operators, part_names, read_channels  # noqa: F401
+from .channels import is_probe, part_names, read_channels
 from .transform import Transform
 
 ON_GRID = 1e-6
