@@ -80,22 +80,24 @@ class Atoms(ModeSet):
     def by_atom(self, stored: Tensor) -> Tensor:
         """From one part (slots, ..., sites) of the coordinates to (..., cells, atoms, axes)."""
         rows = stored.unflatten(-1, (self.lattice.cells, -1)).movedim(0, -1).flatten(-2)
-        return rows[..., self._columns].unflatten(-1, (len(self.masses), -1))
+        return rows[..., list(self.columns)].unflatten(-1, (len(self.masses), -1))
 
     def by_site(self, by_atom: Tensor) -> Tensor:
         """The inverse of `by_atom`. Unused places are 0."""
         padded = torch.nn.functional.pad(by_atom.flatten(-2), (0, 1))
-        return padded[..., self._sources].unflatten(-1, (-1, len(self.slots))).movedim(-1, 0).flatten(-2)
+        return padded[..., list(self.column_sources)].unflatten(-1, (-1, len(self.slots))).movedim(-1, 0).flatten(-2)
 
     @cached_property
-    def _columns(self) -> list[int]:
-        return (self.places[..., 0] * len(self.slots) + self.places[..., 1]).ravel().tolist()
+    def columns(self) -> tuple[int, ...]:
+        """Where each component stands among a cell's (sublattice, slot)."""
+        return tuple((self.places[..., 0] * len(self.slots) + self.places[..., 1]).ravel().tolist())
 
     @cached_property
-    def _sources(self) -> list[int]:
-        found = np.full(len(self.sublattices) * len(self.slots), len(self._columns))
-        found[self._columns] = np.arange(len(self._columns))
-        return found.tolist()
+    def column_sources(self) -> tuple[int, ...]:
+        """The inverse of `columns`. An unused place points one past the last component."""
+        found = np.full(len(self.sublattices) * len(self.slots), len(self.columns))
+        found[list(self.columns)] = np.arange(len(self.columns))
+        return tuple(found.tolist())
 
     def in_slot(self, values: ByAtom, slot: int) -> Coefficient:
         """Per site, the value of the atom that has a component in this slot."""

@@ -1,8 +1,4 @@
-"""The eigenvectors of the atoms' harmonic energy, and the transform between real space and their amplitudes.
-
-Along the axes where the crystal repeats that is an FFT, of half the zone. Within a block it is a dense matrix. On a CPU
-each member's product is a call of its own, of a fixed shape, so its bits do not depend on the batch.
-"""
+"""The frequencies and eigenvectors of the atoms' harmonic energy, for half the zone of the axes where it repeats."""
 
 import math
 
@@ -14,9 +10,8 @@ from ..crystal.grid import chemical_wave_vector
 from ..errors import InputError
 from .atoms import Atoms
 from .coefficient import Coefficient
-from .harmonic import DynamicalMatrix, Spring
+from .harmonic import DynamicalMatrix, Spring, block_cells
 from .sweep import Members, Sweep, point_label
-from .values import Values
 
 ZERO = 1e-12  # of the highest w^2: what rounding leaves of a zero mode
 LARGEST_BLOCK, MOST_BYTES, AT_ONCE = 3000, 2**32, 2**20
@@ -24,7 +19,9 @@ LOCAL_REMEDY = "Without vibrations.damping, springs stay local at any size, and 
 
 
 class Eigenmodes:
-    """`frequency` and `multiplicity` have the items (wave, mode), and `vectors` (wave, component, mode)."""
+    """`frequency` and `multiplicity` have the items (wave, mode), `vectors` (wave, component, mode), and `root_mass`
+    the components of a block.
+    """
 
     def __init__(self, atoms: Atoms, springs: list[Spring], sweep: Sweep) -> None:
         if not springs:
@@ -51,6 +48,9 @@ class Eigenmodes:
         self.q = chemical_wave_vector(lattice, turns)
         twice = 2 * index[:, -1] % self.lengths[-1] != 0 if self.lengths else np.zeros(1)
         self.multiplicity = Coefficient.constant((1.0 + twice).repeat(self.block))
+        cells, count = block_cells(lattice, self.wave_axes)[0], len(atoms.masses)
+        held = (cells[:, None] * count + np.arange(count)).repeat(len(atoms.axes))
+        self.root_mass = Coefficient.derive(lambda x: x.sqrt().expand(-1, -1, self.block), atoms.mass.take(held))
         self._solved: dict[int, tuple[Tensor, Tensor]] = {}
         self.frequency = Coefficient(lambda _, members: self._table(members, 0), per_member=self.per_member)
         self.vectors = Coefficient(lambda _, members: self._table(members, 1), per_member=self.per_member)
@@ -105,64 +105,3 @@ class Eigenmodes:
             f"{math.sqrt(-squares.min()):.4g}i.{cut} Stiffen the springs, or choose a lattice.size without this q. "
             "For a double well, leave out vibrations.damping and use a [[reservoir]].",
         )
-
-    def _order(self, lead: int) -> list[int]:
-        """Takes (lead axes, grid of cells, components) to (lead axes, wave axes, the other axes, components)."""
-        grid = [lead + axis for axis in (*self.wave_axes, *self.block_axes)]
-        return [*range(lead), *grid, lead + len(grid)]
-
-    def _matrices(self, values: Values) -> Tensor:
-        return values[self.vectors].view(-1, self.waves, self.block, self.block)
-
-    def analyse(self, fields: Tensor, values: Values) -> Tensor:
-        """From real (parts, ..., members, cells, atoms, axes) to amplitudes (parts, ..., members, modes)."""
-        lead = fields.shape[:-3]
-        grid = fields.reshape(*lead, *self.atoms.lattice.size, -1).permute(self._order(len(lead)))
-        waves = _fourier(grid.reshape(*lead, *self.lengths, self.block), self.lengths, inverse=False)
-        rows = waves.reshape(*lead, self.waves, self.block).movedim(0, -2).conj()
-        return _product(rows, self._matrices(values)).conj().resolve_conj().movedim(-2, 0).flatten(-2)
-
-    def synthesise(self, amplitudes: Tensor, values: Values) -> Tensor:
-        """The inverse of `analyse`."""
-        lead = amplitudes.shape[:-1]
-        rows = amplitudes.unflatten(-1, (self.waves, self.block)).movedim(0, -2)
-        waves = _product(rows, self._matrices(values).mT).movedim(-2, 0).reshape(*lead, *self.grid, self.block)
-        return self._by_cell(_fourier(waves, self.lengths, inverse=True), lead)
-
-    def _by_cell(self, blocks: Tensor, lead: tuple[int, ...]) -> Tensor:
-        lattice = self.atoms.lattice
-        grid = blocks.reshape(*lead, *self.lengths, *(lattice.size[axis] for axis in self.block_axes), -1)
-        order = np.argsort(self._order(len(lead))).tolist()
-        return grid.permute(order).reshape(*lead, lattice.cells, len(self.atoms.masses), -1)
-
-    def live_share(self, values: Values) -> Tensor:
-        """(members | 1, cells, atoms, axes): how much of each component lies outside the zero modes."""
-        weights = (values[self.multiplicity] * (values[self.frequency] > 0)).view(-1, self.waves, 1, self.block)
-        share = (self._matrices(values).abs().square() * weights).sum((1, 3)) / math.prod(self.lengths)
-        return self._by_cell(share[:, None].expand(-1, math.prod(self.lengths), -1), share.shape[:1])
-
-
-def _in_numpy(values: Tensor) -> bool:
-    return values.device.type == "cpu" and not values.requires_grad
-
-
-def _fourier(values: Tensor, lengths: list[int], inverse: bool) -> Tensor:
-    """The unitary real FFT over the axes before the last."""
-    axes = tuple(range(-1 - len(lengths), -1))
-    if not lengths:
-        return values.real if inverse else values + 0j
-    if not _in_numpy(values):
-        return (torch.fft.irfftn if inverse else torch.fft.rfftn)(values, lengths, axes, "ortho")
-    import scipy.fft
-
-    transform = scipy.fft.irfftn if inverse else scipy.fft.rfftn
-    return torch.from_numpy(transform(values.numpy(), lengths, axes, "ortho", workers=torch.get_num_threads()))
-
-
-def _product(rows: Tensor, matrices: Tensor) -> Tensor:
-    """(..., members, waves, parts, block) times (members | 1, waves, block, block)."""
-    if _in_numpy(rows):
-        return torch.from_numpy(rows.resolve_conj().contiguous().numpy() @ matrices.numpy())
-    if len(matrices) == 1:  # a broadcast product would copy the matrices for each member
-        return torch.einsum("...kpa,kab->...kpb", rows, matrices[0])
-    return torch.einsum("...mkpa,mkab->...mkpb", rows, matrices)

@@ -1,8 +1,7 @@
 """Atoms in normal modes, u = sum e (a + a*) / sqrt(2 M w N), where each a obeys the paper's damped equation.
 
 The harmonic energy lives here, as eigenvectors for half the zone. All other terms reach the modes as a force.
-*Amplitudes* are (parts, ..., members, waves * block): the Fourier components of real fields, by mode. As the fields
-Re a and Im a are real, each is transformed on its own, and its amplitudes are complex.
+A mode has X = e . sqrt(M) u and P = e . p / sqrt(M), and a = (w X + i P) / sqrt(2 w).
 """
 
 import functools
@@ -22,10 +21,14 @@ from .coefficient import Coefficient
 from .eigenmodes import ZERO, Eigenmodes
 from .harmonic import DynamicalMatrix, Spring, by_cell, inverse_root_masses
 from .long_range import BlochTerm, CollectiveModes
-from .phonons import Largest, Oscillators, free_step, safe_root
+from .mode_maps import Columns, compliance, free_change, mode_map, rates, thermal_scatter, whitening
+from .mode_transform import ModeMap, ModeTransform
+from .phonons import Largest, Oscillators
 from .polynomial import Polynomial
 from .sweep import Members, Sweep
 from .values import Values
+
+LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class NormalModes(Atoms, CollectiveModes):
     damped: bool
     springs: list[Spring] = field(default_factory=list)
     sources: list[dict[int, Polynomial]] = field(default_factory=lambda: [{}])  # none: spins push through the force
-    _steps: dict[float, tuple[Coefficient, ...]] = field(default_factory=dict)
+    _maps: dict[Any, ModeMap] = field(default_factory=dict)
 
     is_local = False
 
@@ -54,7 +57,7 @@ class NormalModes(Atoms, CollectiveModes):
 
     @cached_property
     def oscillators(self) -> Oscillators:
-        """The modes' coefficients, over the last axis of the amplitudes."""
+        """The modes' coefficients, with the items (wave, mode)."""
         w = self.eigenmodes.frequency
         live = Coefficient.derive(lambda values: (values > 0).double(), w)
         damping = self.damping_of(Frequency(lambda members: w.initial(members).numpy(), w.per_member), ignore=live)
@@ -62,12 +65,12 @@ class NormalModes(Atoms, CollectiveModes):
         return Oscillators(key=self.key, live=live, frequency=w, damping=damping, **place)
 
     @cached_property
-    def _root_mass(self) -> Coefficient:
-        return Coefficient.derive(torch.sqrt, self.mass)
+    def transform(self) -> ModeTransform:
+        return ModeTransform(self.eigenmodes)
 
     def coefficients(self) -> list[Coefficient]:
         modes = self.eigenmodes
-        return [self._root_mass, modes.frequency, modes.vectors, modes.multiplicity]
+        return [self.inverse_mass, self.transform.weights((1,)), modes.frequency, modes.vectors, modes.multiplicity]
 
     def highest_frequency(self, members: Members) -> Tensor:
         return self.oscillators.highest_frequency(members)
@@ -81,75 +84,43 @@ class NormalModes(Atoms, CollectiveModes):
     def stiffness(self, values: Values) -> Tensor:
         return torch.zeros(1, dtype=values.dtype, device=values.device)
 
-    def _to_modes(self, values: Values, *fields: tuple[Tensor, int]) -> Tensor:
-        """The amplitudes of some fields (slots, ..., members, sites), each times a power -1, 0 or 1 of sqrt(M)."""
-        root = self.spread(values[self._root_mass])
-        parts = [(self.by_atom(stored), power) for stored, power in fields]
-        weighted = [part * root if power > 0 else part / root if power < 0 else part for part, power in parts]
-        return self.eigenmodes.analyse(torch.stack(weighted), values)
-
-    def _to_sites(self, values: Values, position: Tensor, momentum: Tensor) -> Tensor:
-        """u and p, from the amplitudes of sqrt(M) u and p / sqrt(M)."""
-        root = self.spread(values[self._root_mass])
-        u, p = self.eigenmodes.synthesise(torch.stack(torch.broadcast_tensors(position, momentum)), values)
-        return torch.stack([self.by_site(u / root), self.by_site(p * root)])
-
     def energy(self, coordinates: Tensor, sources: Tensor, values: Values) -> Tensor:
-        modes = self.eigenmodes
-        real, imag = torch.view_as_real(self._to_modes(values, (coordinates[0], 1))[0]).unbind(-1)
+        modes, p = self.eigenmodes, self.by_atom(coordinates[1])
+        real, imag = torch.view_as_real(*self.transform.amplitudes(coordinates[:1], (1,), values)).unbind(-1)
         potential = values[modes.multiplicity] * values[modes.frequency] ** 2 * (real * real + imag * imag)
-        weighted = self.by_atom(coordinates[1]) / self.spread(values[self._root_mass])
-        return torch.cat([potential, (weighted * weighted).flatten(-3)], -1) / 2
+        return torch.cat([potential, (p * p * self.spread(values[self.inverse_mass])).flatten(-3)], -1) / 2
 
     def field(self, coordinates: Tensor, values: Values) -> Tensor:
         return torch.zeros_like(coordinates[0, :1])
 
-    def _noise(self, noise: Tensor | None) -> list[tuple[Tensor, int]]:
-        return [(part, 0) for part in noise] if noise is not None and self.damped else []
+    def _apply(self, values: Values, make: Callable[..., Columns], *arguments: Any, **fields: Tensor | None) -> Tensor:
+        """`make(oscillators, *arguments)` gives a column for each field, of which those that are None are left out."""
+        given = {name: each for name, each in fields.items() if each is not None}
+        if (key := (make, *arguments, *given)) not in self._maps:
+            self._maps[key] = mode_map(make(self.oscillators, *arguments), list(given))
+        return self.transform.apply(self._maps[key], torch.stack(list(given.values())), values)
 
-    @cached_property
-    def _kick(self) -> Coefficient:
-        """sqrt(2 gamma): Gamma adds this times xi to dH/dX, and 1 / w of that to dH/dP."""
-        return Coefficient.derive(lambda gamma: safe_root(2 * gamma), self.oscillators.damping)
-
-    def _flow(self, values: Values, by_position: Tensor, by_momentum: Tensor, *noise: Tensor) -> Tensor:
-        """da/dt = -i (dH/da* + Gamma) / z, for a = (w X + i P) / sqrt(2 w)."""
-        modes = self.oscillators
-        w, inverse, (real, imag) = values[modes.frequency], values[modes.inverse_frequency], modes.mobility
-        if noise:
-            by_position = by_position + values[self._kick] * noise[0]
-            by_momentum = by_momentum + (values[self._kick] * inverse) * noise[1]
-        return self._to_sites(
-            values,
-            (values[real] * inverse) * by_position - values[imag] * by_momentum,
-            values[imag] * by_position + (values[real] * w) * by_momentum,
-        )
+    def _noise(self, noise: Tensor | None) -> dict[str, Tensor]:
+        return {"xi_real": noise[0], "xi_imag": noise[1]} if noise is not None and self.damped else {}
 
     def velocity(self, gradient: Tensor, noise: Tensor | None, values: Values) -> Tensor:
-        return self._flow(values, *self._to_modes(values, (gradient[0], -1), (gradient[1], 1), *self._noise(noise)))
+        return self._apply(values, rates, slope=gradient[0], speed=gradient[1], **self._noise(noise))
 
     def respond(
         self, coordinates: Tensor, sources: Tensor, force: Tensor | None, noise: Tensor | None, values: Values
     ) -> tuple[Tensor, Tensor]:
-        pushes = [] if force is None else [(force[0], -1)]
-        fields = (coordinates[0], 1), (coordinates[1], -1), *self._noise(noise), *pushes
-        position, momentum, *others = self._to_modes(values, *fields)
-        gradient = values[self.eigenmodes.frequency] ** 2 * position
-        if pushes:
-            gradient = gradient + others.pop()
-        return self.field(coordinates, values), self._flow(values, gradient, momentum, *others)
+        (u, p), slope = coordinates, None if force is None else force[0]
+        return self.field(coordinates, values), self._apply(values, rates, u=u, p=p, slope=slope, **self._noise(noise))
 
     def rest(self, sources: Tensor, force: Tensor | None, values: Values) -> Tensor:
         if force is None:
             return sources.new_zeros(2, len(self.slots), *sources.shape[1:])
-        shift = -(values[self.oscillators.inverse_frequency] ** 2) * self._to_modes(values, (force[0], -1))
-        u = self.by_site(self.eigenmodes.synthesise(shift, values)[0] / self.spread(values[self._root_mass]))
-        return torch.stack([u, torch.zeros_like(u)])
+        u = self._apply(values, compliance, slope=force[0])
+        return torch.cat([u, torch.zeros_like(u)])
 
     def scatter(self, normals: Tensor, temperature: Coefficient | None, values: Values) -> Tensor:
-        normals, modes = normals * values[temperature].sqrt() if temperature else normals, self.oscillators
-        position, momentum = self._to_modes(values, *((part, 0) for part in normals))
-        return self._to_sites(values, values[modes.inverse_frequency] * position, values[modes.live] * momentum)
+        normals = normals * values[temperature].sqrt() if temperature else normals
+        return self._apply(values, thermal_scatter, xi_real=normals[0], xi_imag=normals[1])
 
     def step(
         self,
@@ -160,33 +131,16 @@ class NormalModes(Atoms, CollectiveModes):
         duration: float,
         values: Values,
     ) -> Tensor:
-        modes = self.oscillators
-        if duration not in self._steps:
-            real, imag, deviation = free_step(modes, Coefficient.constant(1), duration)
-            width = Coefficient.derive(lambda x, w: x * (2 * w).sqrt(), deviation, modes.frequency)
-            self._steps[duration] = real, imag, width
-        real_part, imag_part, kick = (values[each] for each in self._steps[duration])
-        w, inverse = values[modes.frequency], values[modes.inverse_frequency]
         if noise is not None and white:  # the temperature belongs to the sites, so it enters in real space
             noise = noise * values[white].sqrt()
         u, p = coordinates - rest
-        position, momentum, *xi = self._to_modes(values, (u, 1), (p, -1), *self._noise(noise))
-        first, second = w * position, momentum  # sqrt(2 w) times Re a and Im a
-        if xi and not white:
-            first, second = (part + (values[self._kick] * inverse) * each for part, each in zip((first, second), xi))
-        first, second = real_part * first - imag_part * second, real_part * second + imag_part * first
-        if xi and white:
-            first, second = first + kick * xi[0], second + kick * xi[1]
-        return coordinates + self._to_sites(values, inverse * first, second)
+        return coordinates + self._apply(values, free_change, duration, bool(white), u=u, p=p, **self._noise(noise))
 
     def whitened(self, coordinates: Tensor, values: Values) -> tuple[Tensor, Tensor]:
-        """The items are the atoms' components: what is left of each, once the zero modes are out, is scaled to T."""
-        modes = self.oscillators
-        position, momentum = self._to_modes(values, (coordinates[0], 1), (coordinates[1], -1))
-        scaled = torch.stack([values[modes.frequency] * position, values[modes.live] * momentum])
-        share = self.eigenmodes.live_share(values).flatten(-3)
-        found = self.eigenmodes.synthesise(scaled, values).flatten(-3) / share.clamp(min=1e-6).sqrt()
-        return found[:, None], (share > 1e-6).to(share.dtype)
+        """The items are (slot, site): what is left of each once the zero modes are out is scaled to the variance T."""
+        share = self.transform.live_share(values).movedim(0, -2).flatten(-2)
+        found = self._apply(values, whitening, u=coordinates[0], p=coordinates[1]).movedim(1, -2).flatten(-2)
+        return (found / share.clamp(min=LEAST_SHARE).sqrt())[:, None], (share > LEAST_SHARE).to(share.dtype)
 
     def bloch(self, q: np.ndarray, values: Values) -> BlochTerm:
         """Its coordinates are X of each mode and then P, with H = (w^2 X^2 + P^2) / 2. Zero modes are left out."""
