@@ -69,12 +69,15 @@ def _filtered(site: Site, modes: ModeSet, part: Filter, first_state: int) -> Arr
     gain = modes.noise_gain if modes.is_local else None
     if part.direct:
         return site.value(site.once(Coefficient.product, gain, direct)) * white
-    kick, outputs = site.value(kick_size) * white, []
+    kick, own, output = site.value(kick_size) * white, components(modes.slots), 0.0
     for pole, (residue, (real, imag)) in enumerate(zip(part.residues, growth)):
         first = first_state + 2 * count * pole
         states = [Component(FILTER, first + count * half + slot) for half in range(2) for slot in modes.slots]
         old = as_pairs(site, site.read(STATE, states))
         change = kick + times(site, old + kick, site.value(real), site.value(imag) if part.poles[pole].imag else 0.0)
-        outputs.append(times(site, old + change, float(residue.real), float(residue.imag)))
+        output = output + times(site, old + change, float(residue.real), float(residue.imag))
         site.write(STATE, states, as_flat(site, old + 2 * change))
-    return site.value(site.once(Coefficient.product, gain, part.scale)) * site.total(outputs)
+        # A kernel computes a value only when it is stored. Summing at the end would keep every pole in registers.
+        site.write(NOISE, own, as_flat(site, output))
+        output = as_pairs(site, site.read(NOISE, own))
+    return site.value(site.once(Coefficient.product, gain, part.scale)) * output
