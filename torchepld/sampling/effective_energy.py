@@ -188,7 +188,8 @@ class EffectiveEnergy:
         size = (dot(slope, slope) / self.system.lattice.sites).sqrt()
         terms = torch.zeros_like(size)  # stands in where the forces cancel, as on a cell of one spin 1/2
         for each in self._local_energy:
-            factor = max(map(abs, each.polynomial.values()))
+            electronic = [x for m, x in each.polynomial.items() if m and not any(v.is_coordinate for v in m)]
+            factor = max(map(abs, electronic), default=0)  # a coordinate's factor has the unit of length in it
             terms = terms.maximum(factor * self.values[each.coefficient].abs().amax(-1, keepdim=True))
         return torch.where(size > 1e-10 * terms, size, torch.where(terms > 0, terms, 1))
 

@@ -88,7 +88,7 @@ def _set_modes(host: Host, modes: CollectiveModes, coordinates: Tensor) -> None:
 
 def _set_pair_fields(host: Host) -> None:
     for term in _pairs(host.system):
-        host.write(FIELD, field_components(term), term.field(host.read(SOURCE, field_components(term)), host.values))
+        host.write(FIELD, field_components(term), host.pair_field(term, host.read(SOURCE, field_components(term))))
 
 
 def rate_stages(system: System, register: str, half_steps: int) -> list[Stage]:

@@ -8,6 +8,7 @@ from ..algebra.noise import Stream
 from ..algebra.ordered import norm_first
 from ..energy.effective import is_gaussian
 from ..energy.hamiltonian import CPU
+from ..energy.polynomial import PRESENCE, Interaction, Role, Variable
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..errors import warn
@@ -15,12 +16,13 @@ from ..sampling.effective_energy import EffectiveEnergy
 
 RADII = 1e1, 1e3, 1e7  # the highest powers rule far out, but a weak direction may hide behind them
 MOST_POINTS, WORK, MOST_ITERATIONS = 64, 2**19, 60
+MOST_MONOMIALS = 6000  # over all iterations: each costs some torch calls
 
 
 def warn_if_unbounded(system: System, until: float) -> None:
     """It descends on large spheres in the coordinates, and then follows the ray outwards. What it finds is a proof."""
     anharmonic = [modes.key for modes in system.phonons if not is_gaussian(system, modes)]
-    if not anharmonic:
+    if not anharmonic or all(_is_spring(system, each) for each in system.interactions if each.role == Role.COUPLING):
         return
     count = int(np.clip(WORK // 16 // system.lattice.sites, 1, min(MOST_POINTS, system.sweep.points)))
     points = np.unique(np.linspace(0, system.sweep.points - 1, count).round().astype(int))
@@ -33,6 +35,29 @@ def warn_if_unbounded(system: System, until: float) -> None:
                 f"{f' at {label}' if label else ''}, so there is no equilibrium and the run may blow up. "
                 "Add a positive even power that outgrows the other terms."
             )
+
+
+def _is_spring(system: System, interaction: Interaction) -> bool:
+    """Whether what is not linear in the coordinates is a constant quadratic form that is never negative."""
+    form: dict[tuple[Variable, Variable], float] = {}
+    cells = set()
+    for monomial, factor in interaction.polynomial.items():
+        variables = [variable for variable in monomial if variable.component != PRESENCE]
+        if sum(variable.is_coordinate for variable in variables) > 1:
+            if len(variables) > 2:
+                return False
+            form[variables[0], variables[1]] = factor
+            cells.add(frozenset(variable.offset for variable in monomial))
+    if not form:
+        return True
+    used = sorted({variable for pair in form for variable in pair})
+    matrix = np.zeros((len(used), len(used)))
+    for (first, second), factor in form.items():
+        matrix[used.index(first), used.index(second)] = factor
+    coefficient, eigenvalues = interaction.coefficient, np.linalg.eigvalsh(matrix + matrix.T)
+    whole = len(cells) == 1 or all(system.lattice.periodic)  # an open edge takes all of it or none
+    positive = not coefficient.timed and bool((coefficient.initial(system.sweep.select()) >= 0).all())
+    return whole and positive and eigenvalues[0] >= -1e-12 * eigenvalues[-1]
 
 
 @torch.no_grad()
@@ -53,7 +78,9 @@ def _falls(effective: EffectiveEnergy, time: float) -> np.ndarray:
     c = effective.random_amplitudes(Stream.MINIMISER)[:, None].repeat(1, len(RADII), 1, 1)
     direction = on_sphere(start.repeat(1, len(RADII), 1, 1))
     typical = energy(c, direction, radii).abs()
-    for length in np.geomspace(0.7, 0.01, int(np.clip(WORK // c[0].numel(), 5, MOST_ITERATIONS))).tolist():
+    monomials = sum(len(each.polynomial) for each in effective.system.interactions)
+    iterations = int(np.clip(min(WORK // c[0].numel(), MOST_MONOMIALS // max(monomials, 1)), 5, MOST_ITERATIONS))
+    for length in np.geomspace(0.7, 0.01, iterations).tolist():
         turn, push = torch.func.grad(lambda *at: energy(*at, radii).sum(), (0, 1))(c, direction)
         turn, push = (
             turn - c * (turn * c).sum(0),
