@@ -1,9 +1,11 @@
 """Nothing is lost, and a resumed run has the bytes of an unbroken one."""
 
 import errno
+import gc
 import json
 import os
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,10 @@ import torch
 from helpers import RING_FILE, SPECTRUM, command, outputs, ring
 
 import torchepld as ep
+from torchepld.simulation import stepper
 from torchepld.simulation.folder import claim
 from torchepld.simulation.stepper import Stepper
+from torchepld.simulation.storage import Storage
 
 STORED = Path(__file__).parent / "data" / "format1"
 
@@ -184,12 +188,26 @@ def test_a_blow_up_names_its_step_and_keeps_the_last_good_checkpoint(tmp_path, c
     assert ep.load(tmp_path / "out").state.isfinite().all()
 
 
-def test_memory_does_not_grow_with_the_steps(run, tmp_path):
-    sizes = []
-    for steps in (3000, 30_000):
-        run(str(steps), {"run.steps": steps, "run.sample_every": 5})
-        sizes.append((tmp_path / str(steps) / "checkpoint.npz").stat().st_size)
-    assert sizes[1] < 1.1 * sizes[0]
+def test_memory_does_not_grow_with_the_steps(run, monkeypatch):
+    """The peak of what Python and numpy allocate, and the tensors that are still held at the end."""
+    monkeypatch.setattr(stepper, "FRAME_NUMBERS", 2**15)  # so that the shorter run fills its batches of frames too
+    overrides = {"run.sample_every": 5, "record.series": 10, "run.checkpoint_seconds": 1e9}
+    run("warm", overrides)
+    save, held, peaks = Storage.save, [], []
+
+    def measured_save(*arguments, **options):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        held.append(sum(each.numel() * each.element_size() for each in gc.get_objects() if type(each) is torch.Tensor))
+        tracemalloc.reset_peak()
+        return save(*arguments, **options)
+
+    monkeypatch.setattr(Storage, "save", measured_save)
+    for steps in (2500, 20_000):
+        gc.collect()
+        tracemalloc.start()
+        run(str(steps), overrides | {"run.steps": steps})
+        tracemalloc.stop()
+    assert peaks[3] < 1.1 * peaks[1] and held[3] - held[2] < 1.1 * (held[1] - held[0])
 
 
 def test_an_unfinished_run_can_be_plotted(tmp_path, monkeypatch):

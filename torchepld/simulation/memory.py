@@ -1,4 +1,4 @@
-"""How much memory a run needs, estimated before anything large is allocated."""
+"""How much memory is free, and refusing work that needs more. `footprint` says how much a run needs."""
 
 import contextlib
 import math
@@ -11,10 +11,8 @@ import numpy as np
 import psutil
 import torch
 
-from ..engines.base import Job
 from ..errors import InputError
 from ..measure.averages import BLOCKS
-from ..protocol import Initial
 
 LEAST_PER_SITE, LEAST_PER_MEMBER = 300, 7 * 8 * BLOCKS  # bytes that the smallest model takes
 CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
@@ -55,20 +53,6 @@ class Needs:
         if self.on_gpu:
             require(self.on_gpu, self.device, ranks_on_device)
         require(self.on_host, torch.device("cpu"), ranks_on_node)
-
-
-def estimate(job: Job, fused: bool, initial: Initial) -> Needs:
-    members, sites, width = job.shape
-    system, size = job.system, job.dtype.itemsize
-    bonds = sum(term.count for term in system.summaries if term.counts == "bonds")
-    copies = 0.5 if fused and job.device.type == "cpu" else 3.8
-    per_site = size * (copies * system.params + width) + 8 * (2 * width + 3 * len(system.operators))
-    if not fused:
-        products = sum(2 * np.count_nonzero(matrix) for matrix in system.operators)
-        per_site += size * (8 * width + 3 * products + 4 * len(system.operators) * bonds / sites)
-    needs = Needs(job.device)
-    needs.add_to_both({"lattice.size": members * sites * per_site + 48 * bonds})
-    return needs
 
 
 def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:

@@ -32,6 +32,7 @@ from . import memory
 from .advice import COARSE_PHASE, fastest_frequency, review, review_dt
 from .checkpoint import Checkpoint
 from .description import Description, describe
+from .footprint import footprint
 from .inference import outside_inference_mode
 from .ranks import Ranks
 from .recording import header, make_recorders, recorder_bytes
@@ -117,7 +118,7 @@ class Simulation:
     ) -> Engine:
         self._job, system, initial = job, job.system, self._start.initial
         self._observables = Observables(Hamiltonian(system, job.members, job.device), record)
-        self._memory = memory.estimate(job, is_fused(job, backend), initial)
+        self._memory = footprint(job, is_fused(job, backend), initial)
         self._memory.add_to_host(recorder_bytes(job, self._observables, record))
         self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
         self._recorders = make_recorders(job, self._observables, record, initial)

@@ -1,0 +1,85 @@
+"""The peak memory of a run, estimated before anything large is allocated.
+
+The counts are of numbers per site and member, fitted from above to measured peaks; tests/test_memory.py holds them to
+that. What the recorders keep is counted by the recorders.
+"""
+
+from ..energy.evaluation import components_of
+from ..energy.system import System
+from ..engines.base import TABLE_ELEMENTS, Job
+from ..protocol import Initial
+from ..sampling.search import search_bytes
+from .memory import Needs
+from .stepper import FRAME_NUMBERS, LARGE_STATE
+
+DOUBLE = 8
+FIXED_BYTES = 2 * 10**7  # generated code, and the pieces in which noise is drawn
+PER_LONG_RANGE_SOURCE = 50  # its transforms, kernels and copies between the stages
+PER_STATIC_TABLE, PER_TIMED_TABLE = 12, 90  # of a coefficient that differs from place to place
+
+
+def _terms_per_site(system: System) -> float:
+    """The products that H has, and the neighbours' variables that are fetched for them."""
+    polynomials = [each.polynomial for each in system.interactions]
+    fetched = sum(len({variable for monomial in each for variable in monomial}) for each in polynomials)
+    return (fetched + sum(map(len, polynomials))) / len(system.sites)
+
+
+def _table_bytes(job: Job) -> float:
+    """Coefficients that differ from place to place, as they are worked out and laid out."""
+    system, total = job.system, 0.0
+    coefficients = [each.coefficient for each in system.interactions] + [term.strength for term in system.friction]
+    for each in (*coefficients, system.temperature):
+        if each.per_place:
+            total += (
+                DOUBLE * job.shape[0] * system.lattice.cells * (PER_TIMED_TABLE if each.timed else PER_STATIC_TABLE)
+            )
+    return total + (4 * DOUBLE * TABLE_ELEMENTS if system.timed_keys() else 0)
+
+
+def _engine_bytes(job: Job, fused: bool) -> tuple[float, float]:
+    """Per site and member: what the engine holds, and what more a step takes for a while."""
+    system, size = job.system, job.dtype.itemsize
+    long_range = DOUBLE * PER_LONG_RANGE_SOURCE * sum(len(term.sources) for term in system.long_range)
+    if not fused:
+        friction = sum(len(term.operators) for term in system.friction)
+        numbers = 12 * system.width + 4 * _terms_per_site(system) + 3 * friction * (2 * system.levels + friction)
+        return size * system.width, size * numbers + long_range
+    # The CPU's kernel lends its scratch to a few rows at a time, unless stages on the host come in between.
+    copies = 1.5 if job.device.type == "cpu" and not system.long_range else 5.5
+    return size * copies * system.width + long_range, 0.0
+
+
+def _start_bytes(job: Job, initial: Initial) -> float:
+    """Per site and member."""
+    system = job.system
+    numbers = 4.6 * system.width
+    if initial.state == "thermal":  # a kernel of its own, the hybrid move's copies, and the energy's parts
+        numbers += 4 * system.params + 16 * system.levels + 2 * _terms_per_site(system)
+    elif initial.state == "ground" or not initial._is_random:  # the phonons are put at rest by differentiating
+        numbers += 8 * system.levels + (4 * len(_components(system)) if system.phonons else 0)
+    return DOUBLE * numbers
+
+
+def _components(system: System) -> set:
+    return components_of(each.polynomial for each in system.interactions)
+
+
+def footprint(job: Job, fused: bool, initial: Initial) -> Needs:
+    system, run, size = job.system, job.run, job.dtype.itemsize
+    members, sites, width = job.shape
+    units = members * sites
+    frames = max(1, min(FRAME_NUMBERS // (units * width), run.last_step))
+    measuring = size * system.params + DOUBLE * (system.params + 3 * len(_components(system)) + 4 * system.levels)
+    held, stepping = _engine_bytes(job, fused)
+    held += size * width * (units * width <= LARGE_STATE)  # the last sound state
+    passing = max(_start_bytes(job, initial), stepping + frames * size * system.params, frames * measuring)
+    neighbours = sites * (100 + 3 * _terms_per_site(system))
+    search = search_bytes(system) if initial.state == "ground" else 0
+    needs = Needs(job.device)
+    needs.add_to_device({"lattice.size": units * (held + passing) + neighbours + _table_bytes(job) + search})
+    needs.add_to_host({"lattice.size": FIXED_BYTES})
+    if job.device.type != "cpu":  # a checkpoint and the results, and the kernel's trial on two members
+        trial = 7 * DOUBLE * width * sites * min(members, 2)
+        needs.add_to_host({"lattice.size": max(2 * size * width * units, trial) + neighbours + _table_bytes(job)})
+    return needs
