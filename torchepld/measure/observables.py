@@ -17,6 +17,7 @@ from ..energy.system import SiteOperator
 from ..errors import InputError
 from ..protocol import Record
 from ..terms.operators import has_group, read_site_operators
+from .atoms import add_vibration_columns
 from .averages import COMPONENTS, POWERS, SPIN_TEMPERATURE
 from .channels import named_operators
 from .energies import Energies
@@ -85,6 +86,7 @@ class Observables:
         if record.topological_charge:
             self._add_topological_charge()
         self._add_profiles(record)
+        add_vibration_columns(self, record)
 
     def add(
         self, names: list[str], measure: Callable[[Frames], Any], averaged: bool = True, detailed: bool = True
