@@ -1,11 +1,12 @@
 """Speed, side by side in one run. Trust the ratios; the nanoseconds belong to the machine.
 
-python experiments/benchmark.py                 every CPU section
+python experiments/benchmark.py                 every section
 python experiments/benchmark.py ladder sizes    some of them
-python experiments/benchmark.py gpu             check and time the GPU
+CXX="g++ -march=haswell" python experiments/benchmark.py ladder     with AVX2
 """
 
 import importlib.util
+import itertools
 import os
 import platform
 import tempfile
@@ -34,17 +35,54 @@ def against_first(times, column="times as fast"):
 def work(model):
     """Floating-point operations per site-step in the integrator, without the random numbers."""
     code = ep.Simulation(model, device="cpu")._stepper.engine.code
-    return code.flops / len(model.lattice.basis) + (14 * code.system.params + 6 * code.system.levels)
+    return code.flops / len(code.system.sites)
+
+
+def many_bonds(count):
+    """Spin 3/2 on 6^3 cubic sites, with a random exchange matrix on each of the `count` shortest bonds, as from TB2J."""
+    offsets = [offset for offset in itertools.product(range(-5, 6), range(-5, 6), range(-5, 6)) if offset > (0, 0, 0)]
+    offsets += [offset for offset in itertools.product([7], range(-2, 3), range(-2, 3))]
+    matrices = np.random.default_rng(0).normal(size=(count, 3, 3)) / count
+    shortest = sorted(offsets, key=lambda offset: np.dot(offset, offset))
+    terms = [ep.Bond(exchange=matrix, offsets=[offset]) for matrix, offset in zip(matrices, shortest)]
+    return ep.Model(ep.Lattice("cubic", 6), ep.Site(1.5), terms)
 
 
 def ladder(scratch):
     """256 members x 10 sites with noise, one thread."""
     turns = {"plain C++ loop": program("plain_loop", scratch, 256, 10, 150, 0.2)}
     turns["plain C++ loop, -ffast-math"] = program("plain_loop", scratch, 256, 10, 150, 0.2, flags=["-ffast-math"])
-    turns["literal angle form"] = engine(RING, 256, chart="angles", backend="torch")
+    turns["literal angle form"] = engine(RING, 256, run={"chart": "angles"}, backend="torch")
     turns["torch engine"], turns["torch.compile"] = engine(RING, 256, backend="torch"), compiled_torch(RING, 256)
     turns["fused, float64"], turns["fused, float32"] = engine(RING, 256), engine(RING, 256, dtype="float32")
+    for integrator in ("split", "metropolis"):
+        for dtype in ("float64", "float32"):
+            turns[f"{integrator}, {dtype}"] = engine(RING, 256, run={"integrator": integrator, "dt": 1}, dtype=dtype)
     return against_first(race(turns))
+
+
+def answer(scratch):
+    """Seconds on one thread for the ring's energy to 10^-4 per site, at g = 0.5 and T = 0.2.
+
+    A short run gives the error that a second buys. The plain loop takes RK4's steps, at its own cost per step.
+    """
+    torch.set_num_threads(1)
+    rows, exact = [], ep.exact_ring(0.2, g=0.5)["energy"][0]
+    for integrator, dt, every in (("rk4", 0.02, 500), ("midpoint", 0.02, 500), ("split", 2, 20), ("metropolis", 1, 20)):
+        run = ep.Run(
+            integrator=integrator, dt=dt, thermalize=50 * every, steps=500 * every, sample_every=every, ensembles=32
+        )
+        simulation = ep.Simulation(RING, run, record=ep.Record(series=0), dtype="float32")
+        simulation.advance(run.thermalize)
+        began, row = time.perf_counter(), simulation.run().thermodynamics.iloc[0]
+        longer = (row["energy_err"] / 1e-4) ** 2
+        rows.append(
+            (integrator, dt, (time.perf_counter() - began) * longer, (row["energy"] - exact) / row["energy_err"])
+        )
+        if integrator == "rk4":
+            plain = program("plain_loop", scratch, 32, 10, 2000, 0.2)()
+            rows.insert(0, ("plain C++ loop", dt, plain * 1e-9 * 320 * run.steps * longer, np.nan))
+    return pd.DataFrame(rows, columns=["scheme", "dt", "seconds", "miss of the short run, in errors"])
 
 
 def chain(scratch):
@@ -56,8 +94,10 @@ def chain(scratch):
 
 def peak(scratch):
     """The kernel's share of the FMA peak, in float64. The noise's integer and float32 work is not counted."""
-    models, probe = {"batch, T = 0": paper_model(10), "batch, with noise": RING}, program("peak", scratch)
-    best = race({"FMA peak": lambda: 1 / probe()} | {name: engine(model, 256) for name, model in models.items()})
+    models = {"ring, T = 0": paper_model(10), "ring, with noise": RING, "171 bonds per site": many_bonds(171)}
+    models["FeI2"] = ep.Simulation.from_file("FeI2", {"lattice.size": [4, 4, 4]}).model
+    probe = program("peak", scratch)
+    best = race({"FMA peak": lambda: 1 / probe()} | {name: engine(model, 16) for name, model in models.items()})
     rates = pd.Series({name: (work(models[name]) if name in models else 1) / each for name, each in best.items()})
     return pd.DataFrame({"case": rates.index, "GFLOP/s": rates, "share": rates / rates["FMA peak"]})
 
@@ -66,7 +106,7 @@ def llg(scratch):
     """Stochastic LLG on one 128 x 128 lattice, one thread."""
     model = ep.Model(
         ep.Lattice("square", 128),
-        ep.Site(0.5),
+        ep.Site(1, mode="dipole"),
         [ep.Bond(HEISENBERG, -1, shell=1), ep.Gilbert("S", 0.2)],
         bath=ep.Bath(0.1),
     )
@@ -136,6 +176,43 @@ def cliffs(scratch):
     return table.assign(**{"first compile, s": list(compiles.values())})
 
 
+def bonds(scratch):
+    """Seconds from the model to its first step, with an empty kernel cache."""
+    rows = []
+    for count in (3, 53, 685):  # the first loads what all need
+        os.environ["TORCHEPLD_CACHE"] = str(scratch / f"bonds-{count}")
+        model, began = many_bonds(count), time.perf_counter()
+        ep.Simulation(model, device="cpu").advance(1)
+        rows.append((count, time.perf_counter() - began))
+    return pd.DataFrame(rows[1:], columns=["bonds per site", "seconds"])
+
+
+def features(scratch):
+    """What a feature costs, against the same model without it. One thread, with noise."""
+
+    def magnet(kind, size, *terms, **site):
+        terms = [ep.Bond(HEISENBERG, -1, shell=1), *terms]
+        return ep.Model(ep.Lattice(kind, size), ep.Site(**site), terms, bath=ep.Bath(0.2))
+
+    def phonons(frequency):
+        return magnet("square", 64, ep.Phonon("Q", coupling=0.3, frequency=frequency, damping=0.1), spin=1)
+
+    llg, dipole = ep.Gilbert("S", 0.1), {"spin": 3.5, "mode": "dipole"}
+    pairs = {
+        "a spin-7/2 dipole, against spin 1/2": (
+            magnet("square", 64, llg, spin=0.5),
+            magnet("square", 64, llg, **dipole),
+        ),
+        "dispersive phonons, against Einstein ones, 64^2": (phonons(0.5), phonons("0.5 + k")),
+        "dipolar interactions, 32^3": (
+            magnet("cubic", 32, llg, **dipole),
+            magnet("cubic", 32, llg, ep.Dipolar(), **dipole),
+        ),
+    }
+    rows = [(name, *race(dict(enumerate(map(engine, models)))).values()) for name, models in pairs.items()]
+    return pd.DataFrame(rows, columns=["case", "ns without", "ns with"]).eval("ratio = `ns with` / `ns without`")
+
+
 def measuring(scratch):
     """What recording adds to stepping."""
 
@@ -174,33 +251,15 @@ def measuring(scratch):
     return pd.DataFrame(rows, columns=["case", "% on one thread", "% on two"])
 
 
-def gpu(scratch):
-    """Both CUDA kernels against the torch engine on the same GPU: the difference after 100 steps, and the speed."""
-    cases = {"16384 x 10 sites": (RING, 16_384), "1 x 100 sites": (paper_model(100), 1)}
-    cases["512 x 512 sites"], rows = (paper_model(512, kind="square", T=0.2), 1), []
-    for name, (model, members) in cases.items():
-        for dtype in ("float64", "float32"):
-            options = [{"backend": backend, "device": "cuda", "dtype": dtype} for backend in ("fused", "torch")]
-            pair = [ep.Simulation(model, ep.Run(ensembles=members), **each) for each in options]
-            for simulation in pair:
-                simulation.advance(100)
-            miss = float((pair[0].state - pair[1].state).abs().max())
-            best = race({each["backend"]: engine(model, members, **each) for each in options}, 3)
-            rows.append(
-                (name, dtype, miss, miss < (1e-5 if dtype == "float64" else 1e-4), best["fused"], best["torch"])
-            )
-    print(torch.cuda.get_device_name())
-    return pd.DataFrame(rows, columns=["case", "dtype", "difference", "agrees", "ns fused", "ns torch"])
-
-
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (ladder, chain, peak, llg, threads, sizes, growth, cliffs, measuring, gpu)}
+    sections = {f.__name__: f for f in (answer, ladder, chain, peak, llg, threads, sizes, growth)}
+    sections |= {f.__name__: f for f in (cliffs, bonds, features, measuring)}
     options = parser(__doc__)
     options.add_argument("sections", nargs="*", help=", ".join(sections))
     arguments = options.parse_args()
     warnings.simplefilter("ignore", ep.EpldWarning)
     print(platform.platform(), torch.backends.cpu.get_cpu_capability(), f"torch {torch.__version__}\n")
     with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.sections or list(sections)[:-1]:
+        for name in arguments.sections or sections:
             print(f"{name}: {sections[name].__doc__}")
             report(sections[name](Path(folder)), arguments.out, f"benchmark_{name}")

@@ -10,7 +10,6 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchepld as ep
-from torchepld.engines.reference import Kicks
 
 HERE = Path(__file__).parent
 TURN = 0.4  # seconds
@@ -36,25 +35,21 @@ def timer(simulation, threads=1, least=2):
     return turn
 
 
-def engine(model, members=1, threads=1, chart="amplitudes", **options):
+def engine(model, members=1, threads=1, run=None, **options):
     torch.set_num_threads(threads)
-    simulation = ep.Simulation(
-        model, ep.Run(ensembles=members, chart=chart), **({"backend": "fused", "device": "cpu"} | options)
-    )
+    run = ep.Run(**({"ensembles": members, "dt": 0.001} | (run or {})))
+    simulation = ep.Simulation(model, run, **({"backend": "fused", "device": "cpu"} | options))
     return timer(simulation, threads, least=12 if "fused" in simulation.engine else 2)
 
 
 def compiled_torch(model, members):
-    """The torch engine with its rate traced and given to torch.compile."""
+    """The torch engine with its gradient traced and given to torch.compile."""
     simulation = ep.Simulation(model, ep.Run(ensembles=members), backend="torch", device="cpu")
     simulation.advance(1)
-    inner = simulation._stepper.engine
-    values, rate, noise = inner.hamiltonian.values(0, inner.coefficients), inner.rate, inner.y[:5].clone()
-    graph = make_fx(lambda y, real, imag: rate(y, values, 0.0, Kicks([(real, imag)], None)))(
-        inner.y, noise, noise.clone()
-    )
-    fast = torch.compile(graph)
-    inner.rate = lambda y, values, time, kicks: fast(y, *kicks.phonons[0])
+    energy = simulation._stepper.engine.site.energy
+    gradient, values = energy.gradient, energy.values(0)
+    fast = torch.compile(make_fx(lambda y: gradient(y, values))(simulation.state.permute(2, 0, 1).contiguous()))
+    energy.gradient = lambda y, values, time: fast(y)
     return timer(simulation)
 
 

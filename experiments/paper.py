@@ -6,6 +6,7 @@ python experiments/paper.py one_point           the paper's full thermodynamic p
 """
 
 import sys
+import time
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,6 +18,9 @@ from matplotlib.animation import FuncAnimation, PillowWriter
 import torchepld as ep
 
 PAPER_PROTOCOL = ep.Run(dt=0.01, thermalize=2_000_000, steps=30_000_000, sample_every=300, ensembles=5, seed=1)
+SPLIT_PROTOCOL = ep.Run(
+    integrator="split", dt=1, thermalize=20_000, steps=300_000, sample_every=100, ensembles=5, seed=1
+)
 QUANTITIES = {
     "energy": "$E_e / N_s$",
     "magnetization": "$M / N_s$",
@@ -89,20 +93,18 @@ def animation(out, full):
 
 
 def thermodynamics(out, full):
-    temperatures = np.geomspace(0.01, 10, 24) if full else np.geomspace(0.02, 2, 13)
-    couplings = [0.1, 0.15, 0.2, 0.25, 0.3, 0.5] if full else [0.15, 0.2, 0.3, 0.5]
-    quick = ep.Run(dt=0.03, thermalize=5000, steps=250_000, sample_every=200, ensembles=16, seed=1)
-    model, start = paper_model(10, g=couplings, T=temperatures), ep.Initial("random" if full else "thermal")
-    table = (
-        ep.Simulation(model, PAPER_PROTOCOL if full else quick, start, ep.Record(series=0))
-        .run(out / "thermodynamics", progress=True)
-        .thermodynamics
-    )
+    """Both modes cover the paper's 3.2 x 10^5 time units; the quick one in a hundredth of the steps."""
+    temperatures, couplings = np.geomspace(0.01, 10, 24), [0.15, 0.2, 0.3, 0.5]
+    run, dtype = (PAPER_PROTOCOL, "float64") if full else (SPLIT_PROTOCOL, "float32")
+    began, model = time.perf_counter(), paper_model(10, g=couplings, T=temperatures)
+    simulation = ep.Simulation(model, run, record=ep.Record(series=0), dtype=dtype)
+    table = simulation.run(out / "thermodynamics", progress=True).thermodynamics
+    print(f"The dynamics took {time.perf_counter() - began:.0f} s.")
     references = {}
     for name, phonons in (("monte_carlo", False), ("monte_carlo_with_phonons", True)):
         if not (stored := out / f"{name}.csv").exists():
             sampled = ep.monte_carlo(
-                paper_model(10, T=temperatures), sweeps=60_000 if full else 4000, ensembles=64, phonons=phonons
+                paper_model(10, T=temperatures), sweeps=60_000 if full else 8000, ensembles=64, phonons=phonons
             )
             sampled.to_csv(stored, index=False)
         references[phonons] = pd.read_csv(stored)

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import torchepld as ep
 from torchepld.algebra import operators
+from torchepld.algebra.operator_sum import Operator
+from torchepld.algebra.site_algebra import MatrixAlgebra
 
 levels = st.integers(2, 16)
 seeds = st.integers(0, 2**31)
@@ -28,9 +30,8 @@ def test_gell_mann_matrices_are_an_orthonormal_traceless_basis(n):
 @given(st.integers(2, 5), seeds)
 def test_any_two_site_operator_is_rebuilt_from_its_expansion(n, seed):
     raw = np.random.default_rng(seed).normal(size=(n * n, n * n, 2)) @ [1, 1j]
-    operator, basis = raw + raw.conj().T, operators.orthogonal_basis(operators.spin_matrices(n), n)
-    rebuilt = np.einsum("xy,xab,ycd->acbd", operators.expand_pair(operator, basis), basis, basis)
-    assert np.allclose(rebuilt.reshape(operator.shape), operator)
+    operator, algebra = raw + raw.conj().T, MatrixAlgebra(operators.orthogonal_basis(operators.spin_matrices(n), n))
+    assert np.allclose(Operator.from_matrix(operator, [algebra] * 2).matrix([algebra] * 2), operator)
 
 
 @given(levels, seeds)

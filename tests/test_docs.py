@@ -1,6 +1,5 @@
 """The manual's examples and the tutorials run, and the manual covers the public surface."""
 
-import inspect
 import re
 import runpy
 import shlex
@@ -15,7 +14,7 @@ from test_tb2j import exchange_file
 
 import torchepld as ep
 from torchepld.cli import _parser
-from torchepld.formats.runfile import TABLES, TERMS
+from torchepld.formats.runfile import TABLES, TERMS, keys_of
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,10 +43,15 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert (page.parent / target).exists()
 
 
+def test_the_architecture_page_shows_real_files():
+    shown = blocks(ROOT / "docs" / "architecture.md", "py")
+    assert shown == [(ROOT / "torchepld" / name).read_text() for name in ("terms/onsite.py", "schemes/rk4.py")]
+
+
 def test_every_public_name_and_key_is_in_the_manual():
     python = run_file = "".join(page.read_text() for page in PAGES)
     assert [name for name in ep.__all__ if f"`{name}" not in python or not getattr(ep, name).__doc__] == []
-    keys = {key for kind in (TABLES | TERMS).values() for key in inspect.signature(kind).parameters}
+    keys = {key for kind in (TABLES | TERMS).values() for key in keys_of(kind)}
     assert [key for key in keys if f"`{key}`" not in run_file] == []
 
 

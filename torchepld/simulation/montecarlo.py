@@ -9,19 +9,22 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..energy.hamiltonian import Hamiltonian
+from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.long_range import PairTerm
 from ..energy.polynomial import Role
+from ..energy.sweep import Sweep
 from ..energy.system import System
 from ..engines.base import Job
 from ..engines.choose import choose_device
 from ..measure.observables import Observables
-from ..protocol import Record, Run
+from ..protocol import Initial, Record, Run
 from ..sampling.annealing import Annealing
 from ..sampling.effective_energy import EffectiveEnergy
 from ..schemes import metropolis
 from ..terms.lowering import lower
 from ..terms.model import Model
+from . import memory
+from .footprint import footprint
 from .inference import outside_inference_mode
 from .recording import make_averages
 from .stepper import FRAME_NUMBERS
@@ -33,6 +36,9 @@ SWEEPS_PER_SAMPLE = 4
 def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
     """Equilibrium states of all members, some (frames, members, sites, params) at a time."""
     members = system.sweep.select()
+    needs = footprint(Job(system, members, Run(steps=sweeps), device, torch.float64), True, Initial("thermal"))
+    needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * memory.LEAST_PER_MEMBER})
+    needs.require()
     chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
     while not chains.done:
         chains.step()
@@ -72,6 +78,7 @@ def monte_carlo(
     """
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
+    memory.require(memory.lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
     system, place = lower(model, ensembles), choose_device(device)
     metropolis.require_equilibrium(system)
     system = system if phonons else _without_phonons(system)

@@ -8,6 +8,7 @@ import torch
 from scipy.special import ndtr
 
 from ..energy.coefficient import Coefficient
+from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..engines.base import Job
@@ -17,6 +18,7 @@ from ..protocol import Initial, Run
 from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.initial import Start
 from ..simulation import memory
+from ..simulation.footprint import footprint
 from ..simulation.inference import outside_inference_mode
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
@@ -123,8 +125,10 @@ def validate(
     if not run.steps:
         raise InputError("run.steps", "there are no steps to sample. Give some.")
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
-    memory.require({"lattice.size": 2e3 * len(obstacles) * run.ensembles * model.lattice.sites}, options.device)
+    memory.require(memory.lower_bound(model.lattice.cells, len(obstacles) * run.ensembles), CPU)
     system, note = lower(model, run.ensembles), ""
+    job = Job(system, system.sweep.select(), run, options.device, options.dtype)
+    footprint(job, backend != "torch", Initial("thermal")).require()
     temperatures = system.temperature.initial(system.sweep.one_per_point()).detach().numpy()
     temperature = np.broadcast_to(temperatures[:, 0], len(obstacles))
     if any(obstacles):  # those points ride along at T = 1, and are not looked at
