@@ -55,8 +55,8 @@ def test_bad_form_factors_are_refused(ion, given, message):
 
 @pytest.fixture(scope="module")
 def magnet():
-    """A warm, canted honeycomb magnet without inversion symmetry, seen in several zones."""
-    terms = [ep.Bond(f"-{HEISENBERG} + 0.3 * Sx_i * Sy_j", shell=1), ep.Onsite("Sz + 0.5 * Sx", -1)]
+    """A hot honeycomb magnet without any axis of spin symmetry, seen in several zones."""
+    terms = [ep.Bond(f"-{HEISENBERG} + 0.3 * (Sx_i * Sy_j + Sy_i * Sx_j)", shell=1), ep.Onsite("Sz + 0.5 * Sx", -1)]
     model = ep.Model(ep.Lattice("honeycomb", 3), ep.Site(0.5), terms)
     q = np.array([[0, 0], [1, 0], [-1, 0], [4, 0], [2, -5], [3, 3]]) / 3
     spectrum = ep.Spectrum(q=q, channels=["S", "neutron", "tensor"], omega_max=7, resolution=0.25)
