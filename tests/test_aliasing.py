@@ -8,11 +8,13 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pretend_cuda import pretend_cuda
 
 import torchepld as ep
 from torchepld.measure.lowpass import LowPass
-from torchepld.measure.spectrum import spectrum_doubts
+from torchepld.measure.spectrum import SpectrumRecorder, spectrum_doubts
 from torchepld.simulation import stepper
+from torchepld.terms.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 UP = ep.Initial(directions=[0, 0, 1])
@@ -127,6 +129,30 @@ def test_the_tail_of_a_broad_line_is_its_own(choice, right):
     ratio = (found / (0.5 * 0.3 / np.pi / np.abs((1 + 0.5j) * omega - 1) ** 2))[tail].mean()
     error = 1 / np.sqrt(32 * 360 * 2 / (2 * np.pi))  # so many independent frequencies
     assert (abs(ratio - 1) < 4 * error) == right and doubted(results, 32) == ([] if right else [0])
+
+
+@pytest.mark.parametrize("choice", [None, True])
+def test_a_gpu_gets_the_same_sums_with_calls_that_do_not_grow_with_the_members(choice):
+    terms = [ep.Vacancies(0.2), ep.Phonon("Sz", coupling=0.1, frequency=1)]
+    model = ep.Model(ep.Lattice("honeycomb", 2), ep.Site(0.5), terms)
+    wanted = ep.Spectrum(omega_max=3, resolution=0.5, channels=["neutron", "tensor", "a"], filter=choice)
+
+    def sums(members, device):
+        system, run = lower(model, members), ep.Run(dt=0.05, steps=500, ensembles=members)
+        recorder = SpectrumRecorder(system, run, wanted, system.sweep.select(), torch.device(device))
+        steps = recorder.due(0, 500)
+        frames = torch.tensor(np.random.default_rng(0).normal(size=(len(steps), members, 8, 6)), device=device)
+        recorder.take(steps[:50], frames[:50])
+        recorder.restore(recorder.save())
+        recorder.take(steps[50:], frames[50:])
+        return recorder.save().arrays["sums"]
+
+    expected, calls = sums(2, "cpu"), []
+    for members in (7, 2):
+        with pretend_cuda() as gpu:
+            found = sums(members, "cuda")
+            calls.append(gpu.counts["calls"])
+    assert np.abs(found - expected).max() < 1e-5 * expected.max() and calls[0] == calls[1] > 0
 
 
 def test_a_spectrum_of_format_1_goes_on_as_it_began(tmp_path):
