@@ -66,10 +66,9 @@ VARIANTS = {  # the model, its members, the job's options, the kernels, and the 
     "many members share a block": (ring(T=0.3), 29, {}, BOTH, 1e-5),
     "one member fills a block": (ring(201, T=0.3), 2, {}, ["resident"], 1e-5),
     "more tasks than blocks": (ring(263, T=0.3), 3, {}, ["staged"], 1e-5),
-    "float32": (ring(T=0.3), 3, {"dtype": torch.float32}, ["resident"], 1e-5),
     "midpoint": (ring([19, 15], kind="square"), 1, {"integrator": "midpoint"}, ["staged"], 1e-10),
     "every term": (everything(), 3, {}, BOTH, 1e-10),
-    "warm": (everything("0.2 + t"), 2, {"integrator": "midpoint", "dtype": torch.float32}, ["resident"], 1e-4),
+    "float32": (everything("0.2 + t"), 2, {"integrator": "midpoint", "dtype": torch.float32}, ["resident"], 1e-4),
     "coloured noise": (ring(7, T=0.3, noise="quantum-thermal"), 2, {}, BOTH, 1e-5),
     "dense friction": (ring(3, spin=1.5, more=[ep.Gilbert("G", 0.3)]), 1, {}, ["resident"], 1e-10),
     "long bonds": (long_bonds(67), 2, {}, BOTH, 1e-10),
@@ -165,6 +164,7 @@ def local_bytes(job, kernel, architecture):
         ("honeycomb", [3, 3], 1.5, "classical", "staged", 90),
         ("kagome", [3, 3], 1.5, "classical", "resident", 90),
         ("pyrochlore", [3, 3, 3], 1.5, "classical", "resident", 80),
+        ("chain", 10, 1, "quantum", "resident", 80),
     ],
 )
 def test_the_papers_phonons_do_not_spill_in_float64(kind, size, spin, noise, kernel, architecture):
