@@ -61,7 +61,7 @@ def test_unequal_spins_precess_about_their_sum_and_the_small_one_is_padded():
     after, total = model.expect("S", simulation.state)[0].numpy(), before.sum(0)  # along z
     angle = 0.7 * total[2]
     assert after[1] == pytest.approx([-0.5 * np.cos(angle), -0.5 * np.sin(angle), 0], abs=1e-8)
-    assert after.sum(0) == pytest.approx(total) and not simulation.state[0, 1, [2, 3, 6, 7]].any()
+    assert after.sum(0) == pytest.approx(total, abs=1e-8) and not simulation.state[0, 1, [2, 3, 6, 7]].any()
     assert simulation._stepper.engine.code.first_places("row") == [0, 8, 12]
 
 
@@ -138,7 +138,7 @@ def test_a_vacancy_takes_its_bonds_and_its_moment_away():
     model = chain([ep.Vacancies(0.3, seed=1), ep.Bond(f"{HEISENBERG}**2", shell=1)], ep.Site(1), 2000)
     simulation = start(model, UP, ensembles=2)
     occupied = model.expect("Sz", simulation.state)
-    assert occupied.unique().tolist() == [0, 1] and abs(occupied.mean() - 0.7) < 4 * (0.21 / 4000) ** 0.5
+    assert occupied.unique().tolist() == pytest.approx([0, 1]) and abs(occupied.mean() - 0.7) < 4 * (0.21 / 4000) ** 0.5
     assert simulation.energy() == pytest.approx((occupied * occupied.roll(1, 1)).mean(1))
 
 

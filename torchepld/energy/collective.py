@@ -84,14 +84,15 @@ class CollectivePhonons(Oscillators, CollectiveModes):
         (real, imag), force = _parts(self.to_modes(coordinates)), _parts(self.source(sources, values))
         return sum_first(values[self.frequency] * (real * real + imag * imag) + 2 * (real * force[0] + imag * force[1]))
 
-    def _mobility(self, values: Values) -> Tensor:
-        return torch.complex(*torch.broadcast_tensors(*(values[part] for part in self.mobility)))
+    @cached_property
+    def complex_mobility(self) -> Coefficient:
+        return Coefficient.derive(lambda *parts: torch.complex(*torch.broadcast_tensors(*parts)), *self.mobility)
 
     def velocity(self, gradient: Tensor, noise: Tensor | None, values: Values) -> Tensor:
         force = self.to_modes(gradient) / 2
         if noise is not None:
             force = force + values[self.noise_gain] * self.to_modes(noise)
-        return self.to_sites(self._mobility(values) * force)
+        return self.to_sites(values[self.complex_mobility] * force)
 
     def field(self, coordinates: Tensor, values: Values) -> Tensor:
         return self.pull(self.to_modes(coordinates), values)
@@ -105,7 +106,7 @@ class CollectivePhonons(Oscillators, CollectiveModes):
             total += self.to_modes(force) / 2
         if noise is not None:
             total += values[self.noise_gain] * self.to_modes(noise)
-        return self.pull(amplitudes, values), self.to_sites(total * self._mobility(values))
+        return self.pull(amplitudes, values), self.to_sites(total * values[self.complex_mobility])
 
     def rest(self, sources: Tensor, force: Tensor | None, values: Values) -> Tensor:
         total = self.source(sources, values)

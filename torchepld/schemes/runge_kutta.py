@@ -7,6 +7,7 @@ from ..energy.system import System
 from .atoms import with_reservoirs
 from .base import STATE, Scheme, Site, Stage
 from .long_range import rate_stages
+from .mode_space import mode_space_stages, stays_in_mode_space
 from .noise import noise_stages
 
 POINT, SUM = "point", "sum"
@@ -23,9 +24,12 @@ class Row(NamedTuple):
 def from_tableau(system: System, dt: float, tableau: list[Row]) -> Scheme:
     stages, summed = noise_stages(system), False
     for number, row in enumerate(tableau):
-        source, half_steps = POINT if number else STATE, round(2 * row.time)
-        update = _update(source, summed, weighted=bool(row.weight), last=number == len(tableau) - 1)
-        stages += rate_stages(system, source, half_steps)
+        source, half_steps, last = POINT if number else STATE, round(2 * row.time), number == len(tableau) - 1
+        update = _update(source, summed, weighted=bool(row.weight), last=last)
+        if stays_in_mode_space(system):
+            stages += mode_space_stages(source, half_steps, row.ahead * dt, row.weight * dt, last)
+        else:
+            stages += rate_stages(system, source, half_steps)
         stages.append(Stage(update, {"ahead": row.ahead * dt, "weight": row.weight * dt}, half_steps))
         summed |= bool(row.weight)
     return Scheme(with_reservoirs(system, stages), in_place=False)
