@@ -16,7 +16,7 @@ def expected_counts(values, powder):
     lattice = ep.Lattice(vectors=[[6, 0], [-3, 3 * 3**0.5]], basis=[["1/3", "2/3"], ["2/3", "1/3"]], size=1)
     terms = [ep.Bond("J1 * dot(S_i, S_j)", shell=1), ep.Bond("J2 * dot(S_i, S_j)", shell=2), ep.Onsite("-D * Sz**2")]
     model = ep.Model(lattice, ep.Site(2.5, mode="dipole", ion="Mn2+"), terms, parameters=dict(zip(NAMES, values)))
-    neel = ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
+    neel = ep.Initial(directions=[[0, 0, 1], [0, 0, -1]], relax=False)  # it is the minimum already
     return COUNTS * ep.Excitations(model, initial=neel).powder(powder).flatten() + BACKGROUND
 
 

@@ -135,7 +135,8 @@ class Linearisation:
 
     def _fields(self) -> dict[int, Tensor]:
         """What the long-range terms exert on each node."""
-        y, found = self.frames.state()[:, None], {}
+        y = self.frames.state()[:, None]
+        found: dict[int, Tensor] = {}
         for term in self.system.long_range:
             if isinstance(term, PairTerm):
                 field = term.field(self.hamiltonian.sources[term](y, self.values), self.values)

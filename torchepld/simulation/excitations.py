@@ -28,7 +28,7 @@ from ..terms.model import Model
 from .domains import find_domains
 from .ground import GroundState, find_state
 from .inference import outside_inference_mode
-from .magnetic_cell import lower_cell, require_small
+from .magnetic_cell import lower_cell, require_memory, require_small
 from .results import with_parameters
 
 SLOW_COORDINATES = 400
@@ -74,6 +74,7 @@ class Excitations:
         modes = modes or Modes()
         require_small(model, modes.cell)
         system = lower_cell(model, modes.cell)
+        require_memory(system, modes.cell)
         self._read(system, modes, progress)
         if (sites := system.lattice.sites) * system.params > SLOW_COORDINATES:
             warn(f"A magnetic cell of {sites} sites is slow to solve. If the order repeats, set modes.cell.")
@@ -238,7 +239,7 @@ class Excitations:
             for point, radius in itertools.product(range(len(self._linear)), powder.radii):
                 batches = self._batches(point, len(directions), len(powder.omega))
                 maps = (_map(probes[point], radius * directions[at], [Domain()], powder) for at in batches)
-                means.append(sum(found[0].sum(0) for found in maps) / len(directions))
+                means.append(torch.stack([found[0].sum(0) for found in maps]).sum(0) / len(directions))
                 bar.update(len(directions))
         return torch.stack(means).unflatten(0, (-1, len(powder.radii)))
 

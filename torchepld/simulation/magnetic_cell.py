@@ -4,11 +4,13 @@ import dataclasses
 from typing import Any
 
 from ..crystal.lattice import with_size
+from ..energy.hamiltonian import CPU
 from ..energy.system import System
 from ..errors import InputError
 from ..terms.lowering import lower
 from ..terms.model import Model
 from ..terms.sites import assign_sites
+from . import memory
 
 MOST_COORDINATES = 4000
 
@@ -34,6 +36,13 @@ def require_small(model: Model, cell: Any) -> None:
             "lattice.size" if cell is None else "modes.cell",
             f"it is too large for a magnetic cell: {small.lattice.cells} cells, where the limit is {most}. {remedy}",
         )
+
+
+def require_memory(system: System, cell: Any) -> None:
+    """For the Hessian's block towards each neighbouring copy of the cell, and the eigensolver's complex matrices."""
+    numbers = (system.lattice.sites * (system.params - 2)) ** 2
+    blocks = (system.sweep.points + 1) * 3**system.lattice.dimensions
+    memory.require({"lattice.size" if cell is None else "modes.cell": numbers * (8 * blocks + 16 * 20)}, CPU)
 
 
 def lower_cell(model: Model, cell: Any) -> System:

@@ -7,6 +7,7 @@ resemble their neighbours, and relax to one stable state without changing much.
 import itertools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ def _repeats(system: System, cell: Lattice) -> bool:
     return True
 
 
-def _candidate_cells(lattice: Lattice) -> list[np.ndarray]:
+def _candidate_cells(lattice: Lattice) -> list[Any]:
     lengths = itertools.product(*([n for n in (1, 2, 3, 4, 6) if size % n == 0] for size in lattice.size))
     small = [own for own in sorted(lengths, key=math.prod) if math.prod(own) * len(lattice.basis) <= SEARCHED_SITES]
     return [np.array(own)[:, None] * lattice.grid_axes for own in small[:SEARCHED_CELLS]]
@@ -123,7 +124,7 @@ def _order_on(cell: System, lattice: Lattice, quenched: Tensor) -> tuple[GroundS
         cell, single, Ground(*polish(single, single.point(chosen)), *np.zeros((2, points), int)), "the run's order"
     )
     ordered = (agreeing.double().mean(1) >= MAJORITY).numpy()
-    for point in np.flatnonzero(ordered):
+    for point in np.flatnonzero(ordered).tolist():
         ordered[point] = _one_domain(state, point, states[:, point, agreeing[point]])
     return state, ordered
 
@@ -149,7 +150,8 @@ def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray, state: Tens
         system = lower(model, len(state) // Sweep(model.parameters, 1).points)
         if system.extra or system.sweep.members_differ or set(system.timed_keys()) - {"bath.temperature"}:
             return None
-        quenched, tables = _quenched(system, state), {}
+        quenched = _quenched(system, state)
+        tables: dict[int, pd.DataFrame] = {}
         for size in _candidate_cells(system.lattice) if modes.cell is None else [modes.cell]:
             small = resized(model, size)
             if len(tables) == system.sweep.points or is_too_large(small) or not _tiles(small.lattice, model.lattice):
