@@ -79,7 +79,7 @@ def averages_of(energies, members_differ=False, pieces=()):
     """What is stored of (samples, members) total energies at T = 1."""
     members = energies.shape[1]
     no = np.zeros(members, bool)
-    conditions = Conditions(~no, np.zeros(members), no, True, members_differ, lambda steps, frames: no)
+    conditions = Conditions(~no, ~no, np.zeros(members), no, True, members_differ, lambda steps, frames: no)
     names = ["temperature", "energy", "total_energy"]
     averages = Averages(
         0, 1, members, names, lambda frames, steps: frames, conditions, count_stretches(members, members)
@@ -127,7 +127,9 @@ def test_reweighted_errors_match_the_scatter_and_the_grid_adds_no_bias(members):
 
 def test_reweighting_gives_the_exact_ring_between_the_sampled_temperatures():
     model = ring(4, g="x", T="heat", x=[0.4, 0.5], heat=[0.2, 0.3])
-    results = ep.Simulation(model, ep.Run(dt=0.04, thermalize=10_000, steps=100_000, ensembles=16)).run()
+    results = ep.Simulation(
+        model, ep.Run(integrator="split", dt=1, thermalize=500, steps=4000, sample_every=4, ensembles=16)
+    ).run()
     targets = [0.18, 0.22, 0.27]
     table, exact = results.reweight(targets), ep.exact_ring(targets, sites=4, g=[0.4, 0.5])
     assert table["sampled_temperature"].tolist() == [0.2, 0.2, 0.3] * 2 and table["x"].tolist() == exact["g"].tolist()
@@ -208,6 +210,20 @@ def test_weak_damping_is_doubted_from_the_model():
     assert not any("rate = 0.3" in doubt for doubt in results.doubts)
 
 
+@pytest.mark.parametrize("other", [0.3, 0.6])
+def test_reservoirs_are_doubted_by_their_friction_and_empty_the_responses_if_they_differ(other):
+    reservoirs = [
+        ep.Reservoir(name="a", where="rx < 0.5", friction=1e-3),
+        ep.Reservoir(name="b", where="rx > 0.5", friction=1e-3, temperature=other),
+    ]
+    model = free_spins(2, T=0.3, more=[ep.Vibrations(mass=1, components="x"), ep.Onsite("ux**2"), *reservoirs])
+    with pytest.warns(ep.EpldWarning):
+        results = ep.Simulation(model, ep.Run(dt=0.1, steps=10, sample_every=5), UP, backend="torch").run()
+    assert results._parts["averages"].arrays["relaxation"][0] == pytest.approx(1000 / 0.5)
+    assert "not equilibrated" in results.doubts[0] and "heat_b" in summary(results)
+    assert results.thermodynamics["specific_heat"].isna()[0] == (other != 0.3)
+
+
 def test_the_relaxation_time_under_friction_is_that_of_the_samples():
     run = ep.Run(dt=0.1, thermalize=20_000, steps=200_000, sample_every=20, ensembles=16)
     results = ep.Simulation(free_spins(friction=0.01, T=0.1), run, UP).run()
@@ -224,7 +240,7 @@ def test_a_modes_mean_friction_is_the_integral_of_its_response(w, gamma, band):
 
 @SHORT_RUN
 def test_float32_says_when_the_heat_is_below_its_rounding():
-    run = ep.Run(steps=100)
+    run = ep.Run()
     with pytest.warns(ep.EpldWarning, match="float32"):
         results = ep.Simulation(free_spins(T=1e-8), run, UP, dtype="float32", backend="torch").run()
     assert "float32" in results.doubts[0]
@@ -281,7 +297,7 @@ def test_no_recorded_name_overwrites_another(operators):
 @SHORT_RUN
 def test_an_operator_keeps_a_name_that_became_a_column_later():
     record = ep.Record(operators={"binder": "Sz", "Sz": "Sz"})
-    table = ep.Simulation(free_spins(), ep.Run(steps=100), UP, record, backend="torch").run().thermodynamics
+    table = ep.Simulation(free_spins(), ep.Run(), UP, record, backend="torch").run().thermodynamics
     assert table["binder"][0] == table["Sz"][0] > 0
 
 

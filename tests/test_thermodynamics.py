@@ -11,8 +11,9 @@ from scipy.signal import lfilter
 
 import torchepld as ep
 from torchepld.energy.colouring import colour
+from torchepld.measure.averages import Averages
 from torchepld.measure.recorders import Blocks, spread_steps
-from torchepld.measure.thermodynamics import Averages, estimate
+from torchepld.measure.thermodynamics import estimate
 from torchepld.terms.lowering import lower
 
 EXACT = ("energy", "total_energy", "specific_heat", "dE_dT")

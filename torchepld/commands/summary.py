@@ -62,12 +62,14 @@ def format_table(table: pd.DataFrame, labels: list[str], names: list[str]) -> st
 def summary(results: Results) -> str:
     """The averages of a warm run, or else each member's last row."""
     averages, series, swept = results.thermodynamics, results.series, len(results._header["swept"])
-    if len(averages) and ((averages["temperature"] > 0).any() or series.empty):
+    if len(averages) and (results._is_warm or series.empty):
         labels = list(averages.columns[:swept])
-        if not any(np.allclose(averages[name], averages["temperature"], rtol=1e-9, atol=0) for name in labels):
+        known = any(np.allclose(averages[name], averages["temperature"], rtol=1e-9, atol=0) for name in labels)
+        if averages["temperature"].any() and not known:
             labels.append("temperature")
         measured = [name for name in averages if f"{name}_err" in averages and averages[name].notna().any()]
         own = [name for name in measured if name not in (*MAIN, *LESSER, *UNSHOWN)]
+        own.sort(key=lambda name: not name.startswith("heat_"))
         names = [name for name in (*MAIN[:2], *own[:2], *MAIN[2:], *own[2:], *LESSER) if name in measured]
         return format_table(averages, labels, names)
     last = series[series["step"] == series["step"].max()]

@@ -29,8 +29,7 @@ def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figur
     found = {}
     if len(results.series):
         found["series"] = series_figure(results)
-    averages = results.thermodynamics
-    if len(averages) > 1 or (len(averages) and averages["temperature"][0] > 0):
+    if len(results.thermodynamics) > 1 or results._is_warm:
         found["thermodynamics"] = thermodynamics_figure(results)
     if results.snapshots:
         found["snapshots"] = snapshots_figure(results)

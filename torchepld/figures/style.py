@@ -29,7 +29,7 @@ LABELS = {
     "topological_charge": "topological charge",
     "omega": r"$\omega$",
 }
-ENERGIES = ("energy", "total_energy", "temperature", "omega")
+ENERGIES = ("energy", "total_energy", "temperature", "lattice_temperature", "omega")
 MOST_CURVES = 8
 
 

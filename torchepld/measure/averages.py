@@ -26,6 +26,7 @@ RESPONSES = {
 class Conditions(NamedTuple):
     """What the model says about its own statistics. Arrays are (members,)."""
 
+    warm: np.ndarray  # whether the bath or any reservoir is above T = 0
     canonical: np.ndarray  # whether the samples follow exp(-H / T), as long as nothing varies in time
     relaxation: np.ndarray  # the time in which the bath renews the energy, in samples; 0 if it sets none
     unresolved: np.ndarray  # whether the heat is below the rounding of the state
@@ -92,7 +93,7 @@ class Averages(StoredRecorder):
         arrays = {"origin": self.origin, "sums": self.blocks.filled()}
         metadata = {"names": self.names, "count": self.blocks.count, "measured": self.measured}
         if conditions := self.conditions:
-            arrays |= {"canonical": conditions.canonical, "driven": self.driven}
+            arrays |= {"warm": conditions.warm, "canonical": conditions.canonical, "driven": self.driven}
             arrays |= {"relaxation": conditions.relaxation, "unresolved": conditions.unresolved}
             metadata |= {"thermal_start": conditions.thermal_start, "members_differ": conditions.members_differ}
             metadata["skipped"] = self.start / self.every

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .averages import BLOCKS, POWERS, RESPONSES, SPIN_TEMPERATURE, Averages, kept_products, read_blocks
+from .averages import POWERS, RESPONSES, SPIN_TEMPERATURE, kept_products, read_blocks
 from .errorbars import Weights, drifts
 from .recorders import Stored
-
-__all__ = ["BLOCKS", "Averages"]
 
 DERIVED = (*RESPONSES, "binder", "spin_temperature")
 FEW_SAMPLES = 30  # independent ones
@@ -27,6 +25,7 @@ UNRESOLVED = (
 class Estimates(NamedTuple):
     columns: dict[str, float]
     doubts: list[str]
+    warm: bool  # without any heat, averages over time say little
 
 
 class Statistics:
@@ -134,8 +133,10 @@ def estimate(stored: Stored, members: slice, sites: int) -> Estimates:
     variance = weights.mean(statistics.covariance("energy", "energy"))
     error, samples = weights.error(statistics.deviation("energy")), float(weights.blocks.sum())
     columns["effective_samples"] = min(samples, variance / error**2) if error > 0 else samples
-    doubts = _doubts(stored, members, statistics, columns) if has_one_temperature(statistics) else []
-    return Estimates(columns, doubts)
+    warm = bool(temperature > 0 or _flag(stored, members, "warm", False).any())
+    driven = _flag(stored, members, "driven", True).any()
+    steady = has_one_temperature(statistics) or (warm and not driven)
+    return Estimates(columns, _doubts(stored, members, statistics, columns) if steady else [], warm)
 
 
 def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dict[str, float]) -> list[str]:

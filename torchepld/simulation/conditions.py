@@ -40,7 +40,8 @@ def find_conditions(job: Job, initial: Initial | None) -> Conditions:
             relaxation = relaxation_times(job, splitting, hottest) / (run.dt * run.sample_every)
     if unresolved.any():
         warn(f"At T = {hottest[unresolved].max():g} the run {UNRESOLVED}.")
-    return Conditions(canonical, relaxation, unresolved, thermal_start, system.sweep.members_differ, watch.varies)
+    members_differ = system.sweep.members_differ
+    return Conditions(hottest > 0, canonical, relaxation, unresolved, thermal_start, members_differ, watch.varies)
 
 
 def _per_member(values: Tensor, job: Job) -> np.ndarray:

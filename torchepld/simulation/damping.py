@@ -3,11 +3,13 @@
 import numpy as np
 import torch
 
+from ..energy.atoms import Atoms, find_atoms
 from ..energy.bounds import by_coordinates, level_spreads
 from ..energy.coefficient import Coefficient
 from ..energy.collective import CollectivePhonons
 from ..energy.effective import terms_with
 from ..energy.hamiltonian import CPU
+from ..energy.normal_modes import NormalModes
 from ..energy.phonons import Oscillators
 from ..energy.polynomial import PRESENCE, Polynomial, Role
 from ..energy.system import System
@@ -75,7 +77,20 @@ def relaxation_times(job: Job, splitting: np.ndarray, temperature: np.ndarray) -
             g = _values(each.coefficient, job).mean(1, keepdims=True) / 2
             sources = list(by_coordinates(each.polynomial).values())
             rate += electronic_rate(damped * mean_friction(g, w, gamma, band), sources).mean(1)
+    if (atoms := find_atoms(system)) and (of_atoms := _lifetime_of_atoms(atoms, job)).any():
+        slowest = np.maximum(slowest, of_atoms)
+        rate = np.where(of_atoms > 0, 0, rate)  # how fast the atoms take the electrons' energy is not known
     return np.maximum(slowest, np.divide(1, rate, out=np.zeros_like(rate), where=rate > 0))
+
+
+def _lifetime_of_atoms(atoms: Atoms, job: Job) -> np.ndarray:
+    """(members | 1,): the mean over the damped normal modes, which share the reservoirs' friction equally."""
+    rates = _values(atoms.friction, job).mean(1, keepdims=True)
+    if isinstance(atoms, NormalModes):
+        gamma, ratio = (_values(each, job) for each in (atoms.oscillators.damping, atoms.oscillators.damping_ratio))
+        rates = (rates + 2 * gamma / (1 + ratio**2)) * _values(atoms.oscillators.live, job)
+    lifetimes = np.divide(1, rates, out=np.zeros_like(rates), where=rates > 0)
+    return lifetimes.sum(1) / np.maximum((rates > 0).sum(1), 1)
 
 
 def mean_friction(g: np.ndarray, w: np.ndarray, gamma: np.ndarray, band: np.ndarray) -> np.ndarray:

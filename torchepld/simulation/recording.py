@@ -144,7 +144,7 @@ def header(job: Job, step: int) -> dict[str, Any]:
         "levels": system.levels,
         "spin": system.sites[0].spin,
         "kinds": [{"spin": site.spin, "levels": site.dimension, "mode": site.mode} for site in system.sites],
-        "units": {"energy": system.energy_unit, "length": "Å" if any(system.lattice.crystal.elements) else ""},
+        "units": {"energy": system.energy_unit, "length": system.length_unit},
         "swept": {name: values.tolist() for name, values in system.sweep.columns.items()},
         "vectors": system.lattice.vectors.tolist(),
         "lattice": describe_lattice(system.lattice),

@@ -25,8 +25,6 @@ from .reweighted import reweighted_table
 from .tables import estimates_by_point, members_by_point, thermodynamics_table, with_parameters
 from .tempering import swap_table
 
-__all__ = ["Results", "estimates_by_point", "load", "thermodynamics_table", "with_parameters", "write_results"]
-
 
 class Results:
     """What `Simulation.run` and `load` return. Values are per site; docs/outputs.md lists the columns."""
@@ -100,6 +98,10 @@ class Results:
     @cached_property
     def _estimates(self) -> dict[int, Estimates]:
         return estimates_by_point(self._parts["averages"], self._header["ensembles"], self._sites, self._first)
+
+    @property
+    def _is_warm(self) -> bool:
+        return any(row.warm for row in self._estimates.values())
 
     @cached_property
     def thermodynamics(self) -> pd.DataFrame:
