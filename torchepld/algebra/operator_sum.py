@@ -145,7 +145,8 @@ class Operator:
         """Tried at a generic point, since an imaginary part may vanish only because |n| = 1."""
         if not any(factor.imag for factor in terms.values()):
             return True
-        random, moments = np.random.default_rng(0), {}
+        random = np.random.default_rng(0)
+        moments: dict[tuple[int, int], float] = {}
         for end, algebra in enumerate(self.algebras):
             if algebra:
                 direction = random.normal(size=len(algebra.basis) - 1)

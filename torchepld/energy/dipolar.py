@@ -108,6 +108,11 @@ class DipolarEnergy(PairTerm):
     def _largest_eigenvalue(self) -> float:
         return float(np.abs(np.linalg.eigvalsh(self._kernel)).max())
 
+    @property
+    def table_bytes(self) -> float:
+        """At the peak, while the kernel is made. It is the same for any number of members."""
+        return 600.0 * len(self.g) ** 2 * math.prod(self._padded)
+
     def coefficients(self) -> list[Coefficient]:
         return [self.strength]
 

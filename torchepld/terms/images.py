@@ -17,7 +17,7 @@ from ..crystal.forms import matrix_form, matrix_text, position_text, stevens_for
 from ..crystal.symmetry import Orbit
 from ..errors import InputError, warn
 from .placement import Carried, End, Placement, Places
-from .site import ENDS, Site
+from .site import ENDS, Site, algebras_of
 
 if TYPE_CHECKING:
     from .lowering import Lowering
@@ -65,7 +65,7 @@ def allowed(
 
     If each couples to one of a set of equal `modes`, these may turn too, so only the sum of squares has to stay.
     """
-    algebras = [site and site._algebra for site in sites]
+    algebras = algebras_of(sites)
     terms = [operator.expectation() for operator in operators]
     used = {each for part in terms for product in part for each in (*product.labels, *product.coordinates)}
     for end, name in used:

@@ -22,7 +22,7 @@ from ..errors import InputError, warn
 from .images import allowed
 from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
 from .placement import Placement, Places, on_site, sublattice_of
-from .site import single
+from .site import algebras_of, single
 from .value import LocalVariable, formula_coefficient, read_value
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class Lowering:
             sites = sites_at(self.system, placement)
             if placement.carried is None:
                 return read(sites)
-            turn = Turn(placement.carried.rotation, [site and site._algebra for site in sites])
+            turn = Turn(placement.carried.rotation, algebras_of(sites))
             return [turn.operator(operator) for operator in symmetric(sites, placement.carried.orbit)]
 
         return [
@@ -144,7 +144,7 @@ class Lowering:
 
     def warn_if_constant(self, key: str, value: Any, polynomials: list[Polynomial]) -> None:
         if isinstance(value, str | list) and not any(monomial for each in polynomials for monomial in each):
-            shown, site = repr(value) if isinstance(value, str) else "an operator", self.system.site
+            shown, site = repr(value) if isinstance(value, str) else "an operator", self.system.sites[0]
             where = f"spin {site.spin:g}" if site.spin and len(set(self.system.sites)) == 1 else "this site"
             warn(f"{key}: {shown} is a constant on {where}, so it has no effect on the electrons.")
 
@@ -223,7 +223,7 @@ class Lowering:
         system.long_range.append(term)
         for number, source in zip(term.fields, term.sources):
             for sublattice, polynomial in source.items():
-                field = {(Variable(sublattice, system.origin, Component(FIELD, number)),): 1.0}
+                field: Polynomial = {(Variable(sublattice, system.origin, Component(FIELD, number)),): 1.0}
                 self.add(
                     term.key, system.occupancy or ONE, multiply(polynomial, field), self.everywhere, sublattice, role
                 )

@@ -20,7 +20,7 @@ from ..energy.polynomial import Polynomial, Variable, add, multiply
 from ..energy.system import SiteOperator, System
 from ..errors import InputError
 from .placement import Placement, on_site, sublattice_of
-from .site import ENDS, Site, constant_names, entries, further_names, matrix_operator, standard_names
+from .site import ENDS, Site, algebras_of, constant_names, entries, further_names, matrix_operator, standard_names
 
 OF_BOND = -1
 Expansion = dict[tuple[str, ...], Polynomial]  # by the formulas in the parameters that multiply each part
@@ -55,7 +55,7 @@ def read_operators(
 def _names(
     system: System, formula: Formula, sites: Sequence[Site | None], symbols: Collection[str] | None
 ) -> dict[str, Meaning]:
-    algebras = [site and site._algebra for site in sites]
+    algebras = algebras_of(sites)
     suffixes = ENDS[: len(sites)] if len(sites) > 1 else ("",)
 
     def moved(meaning: Meaning, end: int) -> Any:
@@ -141,11 +141,10 @@ def _in_moments(system: System, moments: dict[tuple[tuple[int, int], ...], float
         return system.moment(site._algebra.basis[index], sublattice, placement.ends[end].offset)
 
     linear = {labels: factor for labels, factor in moments.items() if labels}
-    if (
-        len(placement.ends) == 1 and len(linear) > 1 and site_of(0)[0].mode == "SU(N)"
-    ):  # one matrix is cheaper than many
+    if len(placement.ends) == 1 and len(linear) > 1 and site_of(0)[0].mode == "SU(N)":
+        # One matrix is cheaper than many.
         site, sublattice = site_of(0)
-        matrix = chop(sum(factor * site._algebra.basis[index] for ((_, index),), factor in linear.items()))
+        matrix = chop(np.sum([factor * site._algebra.basis[index] for ((_, index),), factor in linear.items()], 0))
         size = float(np.abs(matrix).max())
         return add([{(system.moment(matrix / size, sublattice, system.origin),): size, (): moments.get((), 0.0)}])
     return add({tuple(sorted(variable(*label) for label in labels)): factor} for labels, factor in moments.items())

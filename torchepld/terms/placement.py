@@ -88,7 +88,8 @@ class Places:
         """(cells,): the item of that placement in each cell. Where it crosses an edge, any item stands in."""
         lattice, placement = self.lattice, self.placements[number]
         if self.by_site:
-            return np.arange(lattice.cells) * len(lattice.basis) + sublattice_of(lattice, placement.ends[0])
+            sublattice = lattice.atom_of_sublattice.index(placement.ends[0].atom)
+            return np.arange(lattice.cells) * len(lattice.basis) + sublattice
         return (sum(self.counts[:number]) + np.cumsum(self.inside(placement)) - 1).clip(0)
 
     @cached_property

@@ -1,6 +1,7 @@
 """One kind of site: its Hilbert space, and the operators that have names in it."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -131,7 +132,7 @@ class Site:
         for row in rows:
             total = 0 * state[..., 0]
             for product, factor in row.items():
-                total = total + functools.reduce(torch.mul, (moments[x] for _, x in product.labels), factor)
+                total = total + math.prod((moments[x] for _, x in product.labels), start=factor)
             found.append(total)
         return torch.stack(found, -1).squeeze(-1)
 
@@ -185,7 +186,8 @@ def further_names(site: Site) -> dict[str, Meaning]:
 
     def crystal_field(name: str) -> Operator:
         classical = site.mode == "classical"
-        return Operator.of(stevens(name, *_spin(site), spin * (spin + (not classical)), classical=classical))
+        x, y, z = _spin(site)
+        return Operator.of(stevens(name, x, y, z, spin * spin if classical else spin * (spin + 1), classical))
 
     names: dict[str, Meaning] = {"Sp": functools.partial(ladder, 1j), "Sm": functools.partial(ladder, -1j)}
     return names | {name: functools.partial(crystal_field, name) for name in STEVENS}
@@ -260,15 +262,5 @@ def own_operators(site: Site) -> dict[str, Any]:
     }
 
 
-def groups(site: Site) -> dict[str, np.ndarray]:
-    """The groups whose matrices all exist, each as (n, N, N)."""
-    return {
-        group: np.stack([site.operators[name] for name in names])
-        for group, names in site._groups.items()
-        if group not in site.operators and all(name in site.operators for name in names)
-    }
-
-
-def operator_list(site: Site, value: Any, key: str, parameters: Any = ()) -> np.ndarray:
-    """(n, N, N) on an SU(N) site."""
-    return np.array([operator.matrix([site._algebra]) for operator in site_operators(site, value, key)])
+def algebras_of(sites: Sequence[Site | None]) -> list[SiteAlgebra | None]:
+    return [None if site is None else site._algebra for site in sites]
