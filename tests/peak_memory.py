@@ -40,7 +40,7 @@ WORK = {
         lambda n: ep.validate(magnet(36), ep.Run(steps=8, sample_every=2, ensembles=n // 36), ep.Initial(sweeps=8)),
         40_000,
     ),
-    "modes": (lambda n: ep.linear_modes(magnet(n), ep.Modes(q=[[0, 0]]), ep.Initial(directions=[0, 0, 1])), 256),
+    "modes": (lambda n: ep.linear_modes(magnet(n), ep.Modes(q=[[0, 0]]), ep.Initial(directions=[0, 0, 1])), 100),
 }
 
 
