@@ -89,8 +89,8 @@ def test_calls_grow_neither_with_the_members_nor_with_the_steps_between_samples(
         simulation.run()
         return gpu.counts.total() + gpu.driver.launches - before
 
-    work(1, 2)  # the kernel's trial leaves some indices on the device
-    assert work(1, 2) == work(9, 2) == work(1, 30)
+    work(3, 2)  # the kernel's trial leaves some indices on the device
+    assert work(3, 2) == work(27, 2) == work(3, 30)
 
 
 def test_auto_chooses_by_the_work_and_says_why(gpu, monkeypatch):

@@ -100,3 +100,11 @@ def test_rare_swaps_are_doubted():
 def test_tempering_without_an_equilibrium_is_refused(model, spectrum, reason):
     with pytest.raises(ep.InputError, match=rf"run\.tempering: .*{reason}"):
         ep.Simulation(model, ep.Run(tempering="T"), spectrum=spectrum)
+
+
+def test_tempering_between_two_baths_is_refused():
+    terms = [ep.Vibrations(mass=1, components="x"), ep.Bond("stretch**2", shell=1)]
+    terms += [ep.Reservoir(name="hot", where="rx < 2", friction=1, temperature=2)]
+    model = ep.Model(ep.Lattice("chain", 4), ep.Site(0.5), terms, bath=ep.Bath("T"), parameters={"T": [0.2, 0.5]})
+    with pytest.raises(ep.InputError, match=r"run\.tempering: .*reservoir"):
+        ep.Simulation(model, ep.Run(tempering="T"))

@@ -135,6 +135,6 @@ def main(words: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return FAILED
         except Stopped as stop:
-            status, message = STOPPED, str(stop)
+            status, message = (STOPPED, str(stop)) if arguments.command == "run" else (FAILED, "Stopped by a signal.")
     print(message, file=sys.stderr)
     return status

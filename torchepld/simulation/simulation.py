@@ -123,7 +123,7 @@ class Simulation:
         self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
         self._recorders = make_recorders(job, self._observables, record, initial)
         if spectrum:
-            self._recorders["spectrum"] = waves = SpectrumRecorder(system, job.run, spectrum, job.shape[0], job.device)
+            self._recorders["spectrum"] = waves = SpectrumRecorder(system, job.run, spectrum, job.members, job.device)
             self._memory.add_to_both({"spectrum.q": waves.memory()})
             self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
         review(job, initial, follows_motion=spectrum is not None)

@@ -22,6 +22,7 @@ from ..engines.base import Engine, Job
 from ..errors import InputError, suggest
 from ..measure.recorders import Stored, regular_steps
 from ..protocol import Run, Spectrum
+from ..schemes.atoms import require_one_bath
 from .ranks import Ranks
 
 KEY = "run.tempering"
@@ -49,6 +50,10 @@ def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> 
         raise InputError(KEY, "bath.temperature is 0, where there is no Boltzmann weight. Keep every value above 0.")
     if not (temperature == temperature[:, :1]).all():
         raise InputError(KEY, "bath.temperature differs between sites, so there is no equilibrium. Make it uniform.")
+    try:
+        require_one_bath(system)
+    except InputError as error:
+        raise InputError(KEY, f"there is no equilibrium to keep ({error})") from None
 
 
 class Pairing:
@@ -110,6 +115,8 @@ class Tempering:
         job, last = self.job, step + count
         every, params = job.run.sample_every, job.system.params
         swaps = regular_steps(job.run.thermalize % every, every, step + 1, last)
+        has_pairs = np.array([pairing.paired.any() for pairing in self.pairings])
+        swaps = swaps[has_pairs[swaps // every % 2]]
         wanted, batch = np.array(stops, np.int64), max(1, DRAWS_AT_ONCE // job.shape[0])
         frames = torch.empty(len(wanted), *job.shape[:2], params, device=job.device, dtype=job.dtype)
 
@@ -134,8 +141,6 @@ class Tempering:
 
     def _swap(self, engine: Engine, pairing: Pairing, thresholds: np.ndarray, step: int) -> Tensor:
         state = engine.read().detach()
-        if not pairing.paired.any():
-            return state
         own = state[..., : self.job.system.params]
         offered = pairing.of_partners(own)
         before, after = self._energies(torch.stack([own, offered]), step * self.job.run.dt)

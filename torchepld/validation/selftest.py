@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..errors import EpldWarning
+from ..errors import EpldWarning, Stopped
 from ..protocol import Initial, Record, Run, Spectrum
 from ..schemes import SCHEMES
 from ..simulation.simulation import Simulation
@@ -53,8 +53,8 @@ def cases() -> Iterator[Case]:
     yield Case("tempering", ring, "rk4", tempering="T", timed=False)
     yield Case("thermal start", ring, "rk4", initial=Initial("thermal", sweeps=20), timed=False)
     record = Record(operators=["Qxy"], q=[[0.5]], snapshots=2)
-    spectrum = Spectrum(omega_max=30, resolution=10)
-    yield Case("records and spectra", ring, "rk4", record=record, spectrum=spectrum, steps=60, timed=False)
+    spectrum = Spectrum(omega_max=50, resolution=24)
+    yield Case("records and spectra", ring, "rk4", record=record, spectrum=spectrum, steps=16, timed=False)
 
 
 def _simulation(case: Case, members: int, backend: str, device: torch.device, dtype: torch.dtype) -> Simulation:
@@ -70,7 +70,8 @@ def _numbers(simulation: Simulation) -> torch.Tensor:
     """All that a run gives, as one vector."""
     results = simulation.run()
     parts = [results.state, torch.tensor(results.series.drop(columns="step").to_numpy(float))]
-    if results.spectrum:
+    if "spectrum" in simulation._recorders:
+        assert results.spectrum, "the run is too short for its spectrum"
         parts.append(torch.tensor(results.spectrum["S"]))
     return torch.cat([part.double().flatten() for part in parts]).nan_to_num(nan=math.pi)
 
@@ -100,6 +101,8 @@ def check(case: Case, device: torch.device, dtype: torch.dtype, timed: bool = Tr
             fault = "" if miss <= TOLERANCES[dtype] else "it disagrees with the torch engine"
             if timed and case.timed and not fault:
                 speed = _speed(case, device, dtype)
+        except Stopped:
+            raise
         except Exception as error:
             fault = f"{type(error).__name__}: {error}"  # the report is to show every failure, not only the first
     return Outcome(case, miss, speed, fault)
