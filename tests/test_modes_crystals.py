@@ -148,5 +148,5 @@ def test_nuclear_scattering_obeys_the_f_sum_rule_and_a_reservoir_gives_its_width
     table = ep.linear_modes(ep.Model(lattice, ep.Site(0.5, atoms="Fe"), terms), wanted, UP)
     expected = (2 * np.pi * 1.3 / 3 / 2.6954) ** 2 * (9.45**2 / 5 + 5.805**2 / 2) / 2
     assert (table["omega"] * table["weight_nuclear"]).sum() == pytest.approx(expected, rel=2e-3)
-    damped = ep.Model(lattice, ep.Site(0.5, atoms="Fe"), [*terms, ep.Reservoir("all", friction=0.2)])
+    damped = ep.Model(lattice, ep.Site(0.5, atoms="Fe"), [*terms, ep.Reservoir(name="all", friction=0.2)])
     assert ep.linear_modes(damped, wanted, UP).query("share_phonon > 0.5")["width"].tolist() == pytest.approx([0.1] * 2)
