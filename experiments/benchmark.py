@@ -39,9 +39,9 @@ def work(model):
 
 
 def many_bonds(count):
-    """Spin 3/2 on 6^3 cubic sites, with a random exchange matrix on each of the `count` shortest bonds, as from TB2J."""
+    """Spin 3/2 on 6^3 cubic sites, with a random exchange matrix on each of its `count` shortest bonds."""
     offsets = [offset for offset in itertools.product(range(-5, 6), range(-5, 6), range(-5, 6)) if offset > (0, 0, 0)]
-    offsets += [offset for offset in itertools.product([7], range(-2, 3), range(-2, 3))]
+    offsets += itertools.product([7], range(-2, 3), range(-2, 3))
     matrices = np.random.default_rng(0).normal(size=(count, 3, 3)) / count
     shortest = sorted(offsets, key=lambda offset: np.dot(offset, offset))
     terms = [ep.Bond(exchange=matrix, offsets=[offset]) for matrix, offset in zip(matrices, shortest)]

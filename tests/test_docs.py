@@ -1,5 +1,6 @@
 """The manual's examples and the tutorials run, and the manual covers the public surface."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -9,7 +10,9 @@ from pathlib import Path
 
 import contestants
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import torch
 from test_tb2j import exchange_file
 
 import torchepld as ep
@@ -17,6 +20,7 @@ from torchepld.cli import _parser
 from torchepld.formats.runfile import TABLES, TERMS, keys_of
 
 ROOT = Path(__file__).parent.parent
+pytestmark = pytest.mark.filterwarnings("ignore::torchepld.EpldWarning")  # examples are cut to a few steps
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -41,6 +45,16 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert _parser().parse_args(shlex.split(line, comments=True)).command
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", ep.__all__)
+def test_a_public_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {each: getattr(ep, each) for each in ep.__all__} | {"ep": ep, "torchepld": ep, "torch": torch, "np": np}
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(names[name], name, globs=names):
+        runner.run(test)
+    assert not runner.failures and f".{name}\n" in (ROOT / "docs" / "api.md").read_text()
 
 
 def test_the_architecture_page_shows_real_files():

@@ -1,7 +1,5 @@
 """The schemes: their order, what they conserve, what they sample, and their bytes."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import torch
@@ -71,10 +69,7 @@ def test_split_conserves_the_energy_to_rounding(name, dt):
 def test_split_says_where_it_is_not_exact():
     with pytest.warns(ep.EpldWarning, match=r"second order.*onsite\[0\] is not linear"):
         ep.Simulation(CONSERVATIVE["anisotropic dipoles"], ep.Run(integrator="split"))
-    assert (
-        "metropolis"
-        in ep.Simulation(dataclasses.replace(CONSERVATIVE["anharmonic"], bath=ep.Bath(1))).describe().equilibrium
-    )
+    assert "metropolis" in ep.Simulation(model([mode(damping=0.1), ep.Onsite("x**4")], T=0.1)).describe().equilibrium
     assert '"split", exact' in ep.Simulation(ring(T=0.2)).describe().equilibrium
 
 

@@ -5,7 +5,11 @@ from torch import Tensor
 
 
 def to_amplitudes(angles: Tensor) -> Tensor:
-    """(..., 2N - 2) angles to (..., N) complex c_a = exp(i phi_(a-1)) cos x_a prod_(b<a) sin x_b."""
+    """(..., 2N - 2) angles to (..., N) complex c_a = exp(i phi_(a-1)) cos x_a prod_(b<a) sin x_b.
+
+    >>> to_amplitudes(torch.zeros(2)).tolist()
+    [(1+0j), 0j]
+    """
     x, phi = angles.chunk(2, dim=-1)
     moduli, sines = [], torch.ones_like(x[..., 0])
     for angle in x.unbind(-1):
@@ -19,6 +23,9 @@ def to_angles(amplitudes: Tensor) -> Tensor:
     """(..., N) complex amplitudes to (..., 2N - 2) angles, x in [0, pi/2] and phi in [0, 2 pi).
 
     The norm and the overall phase are dropped.
+
+    >>> to_angles(torch.tensor([1, 0j])).tolist()
+    [0.0, 0.0]
     """
     modulus, phase = amplitudes.abs(), amplitudes.angle()
     tails = modulus.square().flip(-1).cumsum(-1).flip(-1).sqrt()
@@ -43,5 +50,8 @@ def berry_matrix(angles: Tensor) -> Tensor:
     """(..., 2N - 2, 2N - 2): the real matrix iB of the equation of motion iB dOmega/dt = dH/dOmega.
 
     It is singular wherever an amplitude vanishes. The uniform measure on CP^(N-1) is sqrt(det iB) dOmega.
+
+    >>> round(berry_matrix(torch.tensor([torch.pi / 4, 0])).det().item(), 4)
+    1.0
     """
     return symplectic_form(tangents(angles))

@@ -3,15 +3,12 @@
 A state y has its components first: (params, ..., members, sites).
 """
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.operators import real_form, traceless
-from ..algebra.ordered import Bilinear
 from .evaluation import EnergySum, SiteValues, VariableReader, Variables, add_up, components_of
 from .long_range import CollectiveModes, LongRange, PairTerm
 from .phonons import components
@@ -21,19 +18,6 @@ from .system import System
 from .values import Values
 
 CPU = torch.device("cpu")
-
-
-class Moments:
-    """<O> of some Hermitian matrices, from amplitudes (2N, ...)."""
-
-    def __init__(self, matrices: Iterable[np.ndarray], device: torch.device, dtype: torch.dtype) -> None:
-        matrices = list(matrices)
-        self.quadratic = Bilinear(np.stack([real_form(traceless(matrix)) for matrix in matrices]), device, dtype)
-        self.constant = torch.tensor([np.trace(m).real / len(m) for m in matrices], device=device, dtype=dtype)
-
-    def __call__(self, amplitudes: Tensor) -> Tensor:
-        amplitudes = amplitudes.contiguous()
-        return self.quadratic(amplitudes, amplitudes).add_(self.constant.view(-1, *[1] * (amplitudes.ndim - 1)))
 
 
 class Hamiltonian:

@@ -65,10 +65,6 @@ class System:
     energy_unit: str = ""  # "meV" once a term or a constant has fixed it
 
     @property
-    def site(self) -> Any:
-        return self.sites[0]
-
-    @property
     def length_unit(self) -> str:
         """Positions of real elements are taken to be in angstrom."""
         return "Å" if any(self.lattice.crystal.elements) else ""

@@ -25,7 +25,11 @@ REPORTS = ("validation", "fokker_planck")
 
 
 def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figure]:
-    """The matplotlib figures of a run, by name. A table of `modes` at the spectrum's q is drawn over it."""
+    """The matplotlib figures of a run, by name. A table of `modes` at the spectrum's q is drawn over it.
+
+    >>> "series" in draw(Simulation.from_file("relaxation", {"run.steps": 10}).run())
+    True
+    """
     found = {}
     if len(results.series):
         found["series"] = series_figure(results)

@@ -89,8 +89,6 @@ class Channel:
 
 class SpectrumRecorder(StoredRecorder):
     def __init__(self, system: System, run: Run, spectrum: Spectrum, members: Members, device: torch.device) -> None:
-        if isinstance(members, int):
-            members = system.sweep.select(np.arange(members))
         self.run, self.spectrum, self.members, self.device = run, spectrum, len(members.index), device
         self.occupancy, self.values = system.occupancy, Values(members, device, torch.float32, detached=True)
         if run.integrator == "metropolis":

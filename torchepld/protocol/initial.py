@@ -16,6 +16,8 @@ class Initial:
 
     "ground" takes the best of at least `starts` minimisations; "thermal" anneals for `sweeps` Monte Carlo sweeps.
     Ground states and linear modes first `relax` a given state into the minimum below it. A run never does.
+
+    >>> neel = Initial(directions=[[0, 0, 1], [0, 0, -1]])
     """
 
     state: str | None = None

@@ -10,7 +10,14 @@ from .keys import at_least_one, one_of, step_count, tidy
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """`ensembles` members per sweep point take `thermalize` steps of `dt`, then `steps` more, which are sampled."""
+    """`ensembles` members per sweep point take `thermalize` steps of `dt`, then `steps` more, which are sampled.
+
+    The `integrator` is "rk4" or "midpoint" for trajectories, and "split" or "metropolis" for averages in equilibrium.
+    `tempering` names a swept parameter along which neighbours swap states. Time is in units of hbar / energy.
+
+    >>> Run(integrator="split", dt=1, thermalize=1000, steps=1e4, ensembles=8).last_step
+    11000
+    """
 
     dt: float = 0.01
     steps: int = 0

@@ -75,6 +75,13 @@ def monte_carlo(
 
     Each is annealed for `anneal` sweeps and sampled for `sweeps`. The phonons are integrated out exactly; with
     `phonons=False` they are left out of the model, as in the paper's u3MC.
+
+    The weight is exp(-H / T), with the uniform measure on each site's CP^(N-1). For checkpoints, ranks or tempering,
+    run a `Simulation` with the integrator "metropolis".
+
+    >>> paramagnet = Model(Lattice("chain", 16), Site(0.5), [Onsite("Sz", -1)], bath=Bath(0.5))
+    >>> round(float(monte_carlo(paramagnet, anneal=20)["energy"][0]), 1)  # -(coth(1) - 1) / 2
+    -0.2
     """
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())

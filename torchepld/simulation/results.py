@@ -27,7 +27,12 @@ from .tempering import swap_table
 
 
 class Results:
-    """What `Simulation.run` and `load` return. Values are per site; docs/outputs.md lists the columns."""
+    """What `Simulation.run` and `load` return. Values are per site; docs/outputs.md lists the columns.
+
+    >>> results = Simulation.from_file("relaxation", {"run.steps": 10}).run()
+    >>> results.finished, tuple(results.state.shape)
+    (True, (1, 100, 16))
+    """
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._header, self._parts = checkpoint.header, checkpoint.parts
@@ -260,7 +265,12 @@ def _in_c_order(array: np.ndarray) -> np.ndarray:
 
 
 def load(folder: str | Path) -> Results:
-    """The results in a run folder, as far as the run has come."""
+    """The results in a run folder, as far as the run has come.
+
+    >>> _ = Simulation.from_file("relaxation", {"run.steps": 10}).run("stored")
+    >>> load("stored").step
+    10
+    """
     if not (checkpoint := Store(Path(folder)).read()):
         raise InputError(str(folder), "there is no checkpoint here. Give the folder of a run.")
     return Results(checkpoint)

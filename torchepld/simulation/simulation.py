@@ -54,6 +54,14 @@ class Simulation:
     `backend` is "auto", "fused" or "torch"; `device` is "auto", "cpu" or "cuda[:N]". The thread count follows
     `torch.get_num_threads()`. With `distributed`, the members are shared over the ranks of `torch.distributed`, and
     `state` is this rank's share.
+
+    The electrons obey  i dc/dt = dH/dc*,  and each phonon  i z da/dt = dH/da* + Gamma,  with z = 1 + i gamma / w.
+
+    >>> larmor = Model(Lattice("chain", 1), Site(0.5), [Onsite("Sz", -1)])
+    >>> simulation = Simulation(larmor, Run(dt=0.01), Initial(directions=[1, 0, 0]), backend="torch")
+    >>> simulation.advance(100)
+    >>> round(larmor.expect("Sx", simulation.state).item(), 4)  # cos(t) / 2
+    0.2702
     """
 
     @outside_inference_mode

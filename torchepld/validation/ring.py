@@ -22,6 +22,9 @@ def exact_ring(temperature: Any, *, sites: int = 10, J: Any = 1.0, g: Any = 0.0,
         Z = sum_l (2l + 1) Tr T_l^sites,   T_l(s, s') = sqrt(p(s) p(s')) i_l(J s s' / T),   p = 2s exp(-g^2 s^2 / w T)
 
     An odd antiferromagnetic ring is refused below T of about |J| / (5 sites), where its alternating sum cancels.
+
+    >>> round(float(exact_ring(0.2, g=0.5)["energy"][0]), 4)
+    -0.341
     """
     sites = inputs.whole(sites, "sites", 1)
     axes = [[inputs.number(x, name) for x in inputs.items(values)] for name, values in (("J", J), ("g", g))]
