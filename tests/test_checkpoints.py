@@ -20,6 +20,7 @@ from torchepld.simulation.folder import claim
 from torchepld.simulation.stepper import Stepper
 from torchepld.simulation.storage import Storage
 
+pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")  # short runs are doubted
 STORED = Path(__file__).parent / "data" / "format1"
 
 
@@ -175,6 +176,24 @@ def test_a_stored_folder_of_format_1_opens_whole_and_resumes(tmp_path):
     assert resumed.spectrum["omega"].tolist() == stored.spectrum["omega"].tolist()  # its values: test_aliasing.py
 
 
+def test_a_stored_folder_of_format_2_opens_whole_and_resumes(tmp_path):
+    """Two ranks wrote it. Never regenerate it either."""
+    folder = shutil.copytree(STORED.with_name("format2"), tmp_path / "stored")
+    stored = ep.load(folder)
+    for name in ("series", "thermodynamics"):
+        table = pd.read_csv(folder / f"{name}.csv")
+        pd.testing.assert_frame_equal(getattr(stored, name)[list(table)], table, check_dtype=False)
+    for name in ("spectrum", "snapshots"):
+        for key, array in np.load(folder / f"{name}.npz").items():
+            np.testing.assert_allclose(getattr(stored, name)[key], array)
+    assert np.array_equal(stored.state, np.load(folder / "state.npy"))
+    resumed, fresh = (
+        ep.Simulation.from_file(folder / "run.toml", {"run.steps": 460}).run(out) for out in (folder, None)
+    )
+    assert torch.allclose(resumed.state, fresh.state, rtol=0, atol=1e-5)
+    assert np.allclose(resumed.thermodynamics["energy"], fresh.thermodynamics["energy"], rtol=0, atol=1e-5)
+
+
 def test_a_blow_up_names_its_step_and_keeps_the_last_good_checkpoint(tmp_path, capsys):
     (tmp_path / "ring.toml").write_text(RING_FILE)
     overrides = {"phonon.frequency": 200, "run.checkpoint_seconds": 0, "run.sample_every": 1000}
@@ -207,7 +226,7 @@ def test_memory_does_not_grow_with_the_steps(run, monkeypatch):
         tracemalloc.start()
         run(str(steps), overrides | {"run.steps": steps})
         tracemalloc.stop()
-    assert peaks[3] < 1.1 * peaks[1] and held[3] - held[2] < 1.1 * (held[1] - held[0])
+    assert peaks[3] < 1.1 * peaks[1] and held[3] < 1.1 * held[1]
 
 
 def test_an_unfinished_run_can_be_plotted(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from helpers import RING_FILE, SPECTRUM, outputs, start_process
 
 import torchepld as ep
 
+pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")  # short runs are doubted
 # The slowest part of a process is drawing, which these tests do not look at.
 WITHOUT_FIGURES = (
     "import sys, torchepld, torchepld.cli\ntorchepld.plot = lambda folder: []\nsys.exit(torchepld.cli.main())"

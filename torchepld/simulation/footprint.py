@@ -78,7 +78,9 @@ def footprint(job: Job, fused: bool, initial: Initial) -> Needs:
     search = search_bytes(system) if initial.state == "ground" else 0
     needs = Needs(job.device)
     needs.add_to_device({"lattice.size": units * (held + passing) + neighbours + _table_bytes(job) + search})
-    needs.add_to_host({"lattice.size": FIXED_BYTES})
+    needs.add_to_host(
+        {"lattice.size": FIXED_BYTES + sum(getattr(term, "table_bytes", 0) for term in system.long_range)}
+    )
     if job.device.type != "cpu":  # a checkpoint and the results, and the kernel's trial on two members
         trial = 7 * DOUBLE * width * sites * min(members, 2)
         needs.add_to_host({"lattice.size": max(2 * size * width * units, trial) + neighbours + _table_bytes(job)})
