@@ -44,6 +44,11 @@ def unit(amplitudes: Tensor) -> Tensor:
     return amplitudes / norm_first(amplitudes)
 
 
+def _for_frames(table: Tensor, y: Tensor) -> Tensor:
+    """(components, members, sites), made to fit a `y` that may have an axis of frames after its first."""
+    return table[:, None] if y.ndim == 4 else table
+
+
 class EffectiveEnergy:
     """A *point* x is (components, members, sites) in float64: the 2N amplitudes, then the coordinates that cannot be
     integrated out, in units that make them as stiff as the electrons. A *state* y is (params, members, sites).
@@ -68,7 +73,7 @@ class EffectiveEnergy:
 
     def existing(self, y: Tensor) -> Tensor:
         """A state, or its amplitudes, with 0 where a site has no such number."""
-        return y if self._exists is None else y * self._exists[: len(y)]
+        return y if self._exists is None else y * _for_frames(self._exists[: len(y)], y)
 
     def engine_for(self, scheme: Scheme) -> Engine:
         system = dataclasses.replace(self.system, filters=[])
@@ -118,13 +123,15 @@ class EffectiveEnergy:
         """From a state, or from amplitudes alone."""
         if not self.rows:
             return y[: self.size]
-        coordinates = y[self.rows] if len(y) > self.size else torch.zeros_like(self._lengths)
-        return torch.cat([y[: self.size], torch.where(self._lengths > 0, coordinates / self._lengths, 0)])
+        lengths = _for_frames(self._lengths, y)
+        coordinates = y[self.rows] if len(y) > self.size else torch.zeros_like(lengths)
+        return torch.cat([y[: self.size], torch.where(lengths > 0, coordinates / lengths, 0)])
 
     def padded(self, x: Tensor) -> Tensor:
         """The state with these amplitudes and coordinates, and all other phonons at 0."""
         rows = [*x[: self.size], *[torch.zeros_like(x[0])] * (self.system.params - self.size)]
-        for row, coordinate in zip(self.rows, x[self.size :] * self._lengths if len(x) > self.size else ()):
+        coordinates = x[self.size :] * _for_frames(self._lengths, x) if len(x) > self.size else ()
+        for row, coordinate in zip(self.rows, coordinates):
             rows[row] = coordinate
         return torch.stack(rows)
 
