@@ -103,20 +103,17 @@ def peak(scratch):
 
 
 def llg(scratch):
-    """Stochastic LLG on one 128 x 128 lattice, one thread."""
-    model = ep.Model(
-        ep.Lattice("square", 128),
-        ep.Site(1, mode="dipole"),
-        [ep.Bond(HEISENBERG, -1, shell=1), ep.Gilbert("S", 0.2)],
-        bath=ep.Bath(0.1),
-    )
-    turns, rounds = {f"fused RK4, {dtype}": engine(model, dtype=dtype) for dtype in ("float64", "float32")}, []
-    for _ in range(8):
-        times = child("spirit") if importlib.util.find_spec("spirit") else []
-        rounds.append({f"Spirit, {name}": each for name, each in zip(("SIB", "Depondt", "Heun", "RK4"), times)})
-        rounds[-1] |= race(turns, 2)
-    best = pd.DataFrame(rounds).min()
-    return against_first(dict(best.drop(list(turns)).sort_values()) | dict(best[list(turns)]))
+    """Against Spirit's fastest way, on one 128 x 128 lattice of dipoles and one thread."""
+    tasks = {"llg": ("rk4", []), "mc": ("metropolis", []), "dipoles": ("rk4", [ep.Dipolar(strength=0.01)])}
+    rows = []
+    for task, (integrator, more) in tasks.items():
+        terms = [ep.Bond(HEISENBERG, -1, shell=1), ep.Gilbert("S", 0.2), *more]
+        model = ep.Model(ep.Lattice("square", 128), ep.Site(1, mode="dipole"), terms, bath=ep.Bath(0.1))
+        turns = {dtype: engine(model, run={"integrator": integrator}, dtype=dtype) for dtype in ("float64", "float32")}
+        if importlib.util.find_spec("spirit"):
+            turns["Spirit"] = lambda task=task: min(child("spirit", task))
+        rows.append({"task": task} | race(turns, 3))
+    return pd.DataFrame(rows)
 
 
 def threads(scratch):

@@ -8,7 +8,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import psutil
 import torch
 from common import paper_model
@@ -71,23 +70,29 @@ def cost(kind, size, members, steps, *spectrum):
     return [time.perf_counter() - began, peak - before, peak]
 
 
-def spirit():
-    """ns per spin-step of each of Spirit's solvers: stochastic LLG on a periodic 128 x 128 Heisenberg lattice."""
-    from spirit import configuration, simulation, state
+def spirit(task="llg"):
+    """ns per spin-step on a periodic 128 x 128 Heisenberg lattice: of Monte Carlo, or of each LLG solver."""
+    from spirit import configuration, hamiltonian, simulation, state
+    from spirit.parameters import mc
 
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         Path("spirit.cfg").write_text(SPIRIT_CONFIG)
         with state.State("spirit.cfg", quiet=True) as system:
             configuration.random(system)
+            mc.set_temperature(system, 5.0)
+            mc.set_output_general(system, any=False, initial=False, final=False)
+            if task == "dipoles":
+                hamiltonian.set_ddi(system, hamiltonian.DDI_METHOD_FFT, n_periodic_images=[1, 1, 0])
 
-            def timed(solver):
+            def timed(method, solver):
                 began = time.perf_counter()
-                simulation.start(system, simulation.METHOD_LLG, solver, n_iterations=50, n_iterations_log=50)
+                simulation.start(system, method, solver, n_iterations=50, n_iterations_log=50)
                 return (time.perf_counter() - began) / 50 / 128**2 * 1e9
 
             solvers = simulation.SOLVER_SIB, simulation.SOLVER_DEPONDT, simulation.SOLVER_HEUN, simulation.SOLVER_RK4
-            return np.min([[timed(solver) for solver in solvers] for _ in range(2)], 0)
+            runs = [(simulation.METHOD_MC, None)] if task == "mc" else [(simulation.METHOD_LLG, x) for x in solvers]
+            return [timed(*run) for run in runs]
 
 
 if __name__ == "__main__":

@@ -56,7 +56,13 @@ def random_model(seed, integrator):
         terms += [ep.Cluster("dot(S_i, cross(S_j, S_k))", 0.1, **ends)]
     if maybe() and noise == "classical":
         terms += [ep.Gilbert(pick(["S", ["Sx", "Qxy"]]), value(lattice.sites, 0.1))]
+    terms += [ep.Field([0.5, 0, "J"])] * maybe(0.25) + [ep.Dipolar(strength=0.01)] * maybe(0.25)
     if maybe(0.25):
+        normal_modes = all(lattice.periodic) and maybe(0.5)
+        terms += [ep.Vibrations(mass=1, components="x", damping="0.1 * w" if normal_modes else 0)]
+        terms += [ep.Onsite("ux**2 + 0.1 * ux * Sz")]
+        terms += [ep.Reservoir(friction=0.3)] * (not normal_modes and noise == "classical")
+    elif maybe(0.25):
         terms += [ep.Vacancies(0.3, seed=seed)]
     bath = ep.Bath(0.3 if static or maybe(0.6) else 0.0, noise=noise)
     return ep.Model(lattice, site, terms, bath=bath, parameters={"J": [0.4, 0.7]})

@@ -57,15 +57,16 @@ def ring(
 def everything(T=0.0):
     """Spin 3/2 on an open honeycomb strip, with every kind of term and of value that the fused engines take."""
     lattice, random = ep.Lattice("honeycomb", [3, 2], periodic=[False, True]), np.random.default_rng(0)
+    nearest = {"shell": 1, "sublattices": [0, 1]}
     sideways = {"offsets": [[1, 0], [0, 1]], "sublattices": [0, 0]}
     terms = [
-        ep.Bond(f"{HEISENBERG} - 0.1 * {HEISENBERG}**2 + 0.2 * Sz_i * Sx_j**2", "j * cos(t)", shell=1),
+        ep.Bond(f"{HEISENBERG} - 0.1 * {HEISENBERG}**2 + 0.2 * Sz_i * Sx_j**2", "j * cos(t)", **nearest),
         ep.Bond("dot([0, 0.6, 0.8], cross(S_i, S_j))", random.random(len(lattice.bonds(**sideways))), **sideways),
         ep.Onsite("Sz**2", lambda t: torch.arange(12.0) * np.sin(t) / 12, sublattices=[1]),
         ep.Phonon(
             ["Qyz", "Sz**2"], coupling=random.random((2, 12)) / 4, frequency=1.5, damping=0.3, drive="0.2 * sin(t)"
         ),
-        ep.Phonon(["Sx_i * Sz_j + 0.5"], coupling="0.1 + t / 9", frequency="2 + j", damping=0.2, drive=0.1, shell=1),
+        ep.Phonon(["Sx_i * Sz_j + 0.5"], coupling="0.1 + t / 9", frequency="2 + j", damping=0.2, drive=0.1, **nearest),
         ep.Gilbert(["Sx", "Qxy"], 0.05, matrix=[[1, 0.5], [0.5, 2]], sublattices=[0]),
     ]
     return ep.Model(lattice, ep.Site("3/2"), terms, bath=ep.Bath(T), parameters={"j": [0.3, 0.5]})

@@ -217,7 +217,7 @@ def test_the_memory_equation_has_the_markov_trajectory(device):
     ("model", "options", "key"),
     [
         (ring(T=0.1, noise="quantum", more=[ep.Gilbert("S")]), {}, "bath.noise"),
-        (ring(w="1 + k"), {"backend": "fused"}, r"--backend.*phonon\[0\]"),
+        (ring(more=[ep.ExtraEnergy(lambda state, t: state.sum((1, 2)))]), {"backend": "fused"}, "--backend.*extra"),
         (ring(more=[ep.Phonon(HEISENBERG, coupling="k", frequency=1, shell=1)]), {}, r"phonon\[1\]"),
         (ep.Model(ep.Lattice("chain", 4, periodic=False), ep.Site(1), ring(w="k").terms), {}, "lattice.periodic"),
         (ring(more=[ep.Gilbert(TWO, matrix=[[1, 2], [2, 1]])]), {}, r"gilbert\[0\].matrix"),

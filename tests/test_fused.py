@@ -45,6 +45,8 @@ def llg(T):
         ),
         (ring(2, kind="pyrochlore", spin=3.5, g=0.02), "rk4", 10, 1e-10),
         (ep.Model(ep.Lattice("chain", 2), ep.Site(1)), "rk4", 3, 1e-10),
+        (ring(4, T=0.1, noise="quantum", w="1 + k", g="0.1j * kx * cos(t)"), "rk4", 5, 1e-5),
+        (ring(4, w="1 + k"), "midpoint", 3, 1e-10),
     ],
 )
 def test_fused_agrees_with_torch(model, integrator, steps, tolerance, device):

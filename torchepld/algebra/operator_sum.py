@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,10 @@ class Operator:
 
     def expectation(self) -> dict[Product, float]:
         """The energy function. The labels of its products are indices into each end's basis, and may repeat."""
+        return self._expectation
+
+    @cached_property
+    def _expectation(self) -> dict[Product, float]:
         pairs = []
         for product, factor in self.terms.items():
             by_end = [_algebra(self.algebras, end).expectation(label).items() for end, label in product.labels]

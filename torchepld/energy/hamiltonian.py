@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .evaluation import EnergySum, SiteValues, VariableReader, Variables, add_up, components_of
+from .flat_sum import FlatSum, is_small
 from .long_range import CollectiveModes, LongRange, PairTerm
 from .phonons import components
 from .polynomial import ENERGY_ROLES, MOMENT, Component, Energy, Role
@@ -18,32 +19,43 @@ from .system import System
 from .values import Values
 
 CPU = torch.device("cpu")
+Sum = EnergySum | FlatSum
 
 
 class Hamiltonian:
-    """The energy of some `members` of a model, on a device."""
+    """The energy of some `members` of a model, on a device.
+
+    With `few_calls` it makes larger temporaries in fewer torch calls, which suits small batches and `torch.func`.
+    """
 
     def __init__(
-        self, system: System, members: Members, device: torch.device = CPU, dtype: torch.dtype = torch.float64
+        self,
+        system: System,
+        members: Members,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float64,
+        few_calls: bool = False,
     ) -> None:
+        self._few_calls = few_calls
         self.system, self.members, self.device, self.dtype = system, members, device, dtype
         used = components_of(each.polynomial for each in system.interactions)
         self.variables = VariableReader(system, used, device, dtype)
         self.sources = {term: SiteValues(system, term.sources, device, dtype) for term in system.long_range}
-        self._sums: dict[Energy, EnergySum] = {}
+        self._sums: dict[Energy, Sum] = {}
         self._values = Values(members, device, dtype)
 
-    def sum_of(self, energy: Energy) -> EnergySum:
+    def sum_of(self, energy: Energy) -> Sum:
         if energy not in self._sums:
-            self._sums[energy] = EnergySum(self.system.lattice, energy, self.device, self.dtype)
+            kind = FlatSum if self._few_calls and is_small(self.system.lattice, energy) else EnergySum
+            self._sums[energy] = kind(self.system.lattice, energy, self.device, self.dtype)
         return self._sums[energy]
 
     @cached_property
-    def _electronic(self) -> EnergySum:
+    def _electronic(self) -> Sum:
         return self.sum_of(tuple(each for each in self.system.interactions if each.role == Role.ELECTRONIC))
 
     @cached_property
-    def _bosonic(self) -> EnergySum:
+    def _bosonic(self) -> Sum:
         return self.sum_of(tuple(each for each in self.system.interactions if each.role in ENERGY_ROLES[1:]))
 
     def tables(self, times: np.ndarray) -> Values:
@@ -72,7 +84,7 @@ class Hamiltonian:
         coordinates = torch.stack([variables[each] for each in components(term.slots)])
         return term.energy(coordinates.unflatten(0, (2, -1)), sources, values)
 
-    def _parts(self, local: EnergySum, kind: type, variables: Variables, values: Values) -> list[Tensor]:
+    def _parts(self, local: Sum, kind: type, variables: Variables, values: Values) -> list[Tensor]:
         terms = [term for term in self.system.long_range if isinstance(term, kind)]
         return local.parts(variables, values) + [self.long_range_energy(term, variables, values) for term in terms]
 

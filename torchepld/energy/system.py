@@ -136,7 +136,8 @@ class System:
 
     def moment(self, matrix: np.ndarray, sublattice: int, offset: Offset) -> Variable:
         """The variable of a traceless `matrix`, which the operator table gains if it is new."""
-        matrix = np.pad(matrix, (0, self.levels - len(matrix)))
+        if len(matrix) < self.levels:
+            matrix = np.pad(matrix, (0, self.levels - len(matrix)))
         misses = np.abs(np.array(self.operators) - matrix).max((1, 2))
         row = int(misses.argmin())
         if misses[row] > 1e-14 * np.abs(matrix).max():

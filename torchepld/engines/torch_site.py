@@ -30,7 +30,7 @@ from .torch_friction import TorchFriction
 class TorchSite(Site, Host):
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.dt = job, job.system, job.run.dt
-        self.energy = Hamiltonian(job.system, job.members, job.device, job.dtype)
+        self.energy = Hamiltonian(job.system, job.members, job.device, job.dtype, few_calls=True)
         self.params = job.system.layout()[: job.system.params]
         self.amplitudes = self.params[: 2 * job.system.levels]
         self.registers: dict[str, dict[Component, Tensor]] = {}

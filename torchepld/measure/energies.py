@@ -23,7 +23,7 @@ from ..algebra.ordered import Bilinear, sum_first, sum_last
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import is_own_image
 from ..energy.evaluation import CELLS_AT_ONCE, EnergySum, Variables, add_up
-from ..energy.hamiltonian import CPU, Hamiltonian
+from ..energy.hamiltonian import CPU, Hamiltonian, Sum
 from ..energy.long_range import CollectiveModes, PairTerm
 from ..energy.polynomial import (
     FIELD,
@@ -62,9 +62,10 @@ def _covariance(system: System, a: Variable, b: Variable) -> Polynomial:
 
 def _curvature(system: System, polynomial: Polynomial) -> Polynomial:
     """The sum of (d2 / dm_x dm_y) cov(O_x, O_y) over the pairs of moments that belong to one site."""
-    parts = []
+    parts, together = [], {pair for monomial in polynomial for pair in itertools.permutations(monomial, 2)}
     for a, b in itertools.product(_moments_of(polynomial), repeat=2):
-        if a.sublattice == b.sublattice and is_own_image(system.lattice, difference(a.offset, b.offset)):
+        on_one_sublattice = (a, b) in together and a.sublattice == b.sublattice
+        if on_one_sublattice and is_own_image(system.lattice, difference(a.offset, b.offset)):
             second = derivative(derivative(polynomial, a), b)
             parts.append(multiply(second, _covariance(system, a, b)) if second else {})
     return add(parts)
@@ -117,7 +118,7 @@ class Energies:
         self.hamiltonian, system = hamiltonian, hamiltonian.system
         device, dtype = hamiltonian.device, hamiltonian.dtype
         # Each sum's graph is freed before the next one's is built, which bounds the memory that many bonds take.
-        self.sums: list[tuple[bool, EnergySum]] = []
+        self.sums: list[tuple[bool, Sum]] = []
         at_once = max(1, CELLS_AT_ONCE // system.lattice.cells)
         for bosonic in (False, True):
             terms = tuple(each for each in system.energy if (each.role != Role.ELECTRONIC) == bosonic)

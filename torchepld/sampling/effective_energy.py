@@ -56,7 +56,7 @@ class EffectiveEnergy:
 
     def __init__(self, system: System, members: Members, seed: int, device: torch.device) -> None:
         self.system, self.members, self.seed, self.device = system, members, seed, device
-        self.hamiltonian, self.size = Hamiltonian(system, members, device), 2 * system.levels
+        self.hamiltonian, self.size = Hamiltonian(system, members, device, few_calls=True), 2 * system.levels
         self.values = Values(members, device, torch.float64, detached=True)
         self.noise = Noise(seed, members.points, members.replicas, system.lattice.sites, device)
         self.reduction = _reductions.get(system) or _reductions.setdefault(system, integrate_out(system))

@@ -111,7 +111,8 @@ class Model:
                     term._lower(lowering, key)
         for key, term in keyed.items():
             term._finish(lowering, key)
-        system.summaries.sort(key=lambda summary: list(keyed).index(summary.key))
+        order = {key: number for number, key in enumerate(keyed)}
+        system.summaries.sort(key=lambda summary: order[summary.key])
         _add_filters(lowering, self.bath)
         if sweep.used & {"kB", "muB", "amu"} - sweep.values.keys():
             system.energy_unit = "meV"

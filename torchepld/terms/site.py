@@ -148,10 +148,15 @@ def read_tensor(value: Any, key: str) -> np.ndarray:
 
 def standard_names(site: Site) -> dict[str, Meaning]:
     """The operators and groups that take precedence over a parameter of the same name."""
-    own = site._algebra
+    return _standard_names(site, site._algebra, len(site._own))
+
+
+@functools.lru_cache(maxsize=32)  # a long list of bonds asks for the same ones again and again
+def _standard_names(site: Site, own: SiteAlgebra, _defined_so_far: int) -> dict[str, Meaning]:
     names: dict[str, Meaning] = {}
     if isinstance(own, MatrixAlgebra):
-        names |= {name: functools.partial(Operator.from_matrix, m, [own]) for name, m in site.operators.items()}
+        for name, matrix in site.operators.items():
+            names[name] = functools.cache(functools.partial(Operator.from_matrix, matrix, [own]))
     else:
         x, y, z = _spin(site)
         quadrupoles = (2 * z * z - x * x - y * y) * 3**-0.5, x * x - y * y, x * y + y * x, y * z + z * y, z * x + x * z

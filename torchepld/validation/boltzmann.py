@@ -1,4 +1,4 @@
-"""Does a run sample exp(-H / T)? Three independent comparisons, at every sweep point."""
+"""Does a run sample exp(-H / T)? Independent comparisons, at every sweep point."""
 
 import dataclasses
 from typing import NamedTuple
@@ -78,7 +78,7 @@ def _monte_carlo(system: System, run: Run, initial: Initial, device: torch.devic
 
 
 def _compare(
-    run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str, np.ndarray], slope: float
+    run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str, np.ndarray], slope: float, temperature: float
 ) -> list[Check]:
     checks = []
     if "phonons" in run and run["phonons"][:, -1].all():
@@ -89,12 +89,26 @@ def _compare(
         note = f"variance / expected = {means[:, -1].mean():.4f}"
         checks.append(Check("phonon variance", *hotelling(means[:, -1:] - 1), note=note))
     for name, series in run.items():
-        if name not in ("total", "phonons") and np.ptp(reference[name]) > 1e-6 * np.abs(reference[name]).max():
+        if (
+            name not in ("total", "phonons", "torque", "laplacian")
+            and np.ptp(reference[name]) > 1e-6 * np.abs(reference[name]).max()
+        ):
             checks.append(compare_samples(f"{name} histogram", name, series, reference[name]))
-    if np.ptp(reference["energy"]) > 1e-9:
-        means = [each["energy"].mean(1, keepdims=True) for each in (run, reference)]
+    if np.ptp(reference["energy"]) > 1e-9 * temperature:
+        means = [each["energy"].mean(1, keepdims=True) / temperature for each in (run, reference)]
         checks.append(
-            Check("mean energy", *hotelling(*means), note=f"run - Monte Carlo = {(means[0] - means[1]).mean():.2g}")
+            Check(
+                "mean energy",
+                *hotelling(*means),
+                note=f"run - Monte Carlo = {temperature * (means[0] - means[1]).mean():.2g}",
+            )
+        )
+    # <|grad H|^2> = T <Laplacian H> holds for the Boltzmann weight alone, and needs no other sampler.
+    torque, laplacian = (run[name].mean(1, keepdims=True) for name in ("torque", "laplacian"))
+    if torque.mean() > 1e-20 * temperature**2:
+        note = f"spin temperature / T = {torque.mean() / laplacian.mean() / temperature:.4f}"
+        checks.append(
+            Check("spin temperature", *hotelling((torque - temperature * laplacian) / torque.mean()), note=note)
         )
     if np.ptp(reference["total"]) > 0:
         checks.append(compare_slope("energy slope", run["total"], warmer, slope))
@@ -151,7 +165,9 @@ def validate(
             found = [Check("not applicable", np.nan, np.nan, note=obstacle[1])]
         else:
             here, there = ({name: array[own] for name, array in arrays.items()} for arrays in (sampled, reference))
-            found = _compare(here, warmer["total"][own], there, (1 - 1 / factors[point]) / temperature[point])
+            found = _compare(
+                here, warmer["total"][own], there, (1 - 1 / factors[point]) / temperature[point], temperature[point]
+            )
         label = point_label(system.sweep.columns, point)
         for check in found:
             curve = check.curve and dataclasses.replace(check.curve, title=label)

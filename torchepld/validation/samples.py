@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..algebra.ordered import norm_first
-from ..energy.evaluation import SiteValues
+from ..energy.evaluation import SiteValues, VariableReader
+from ..energy.hamiltonian import Hamiltonian
+from ..measure.energies import Energies
 from ..measure.recorders import Recorder, regular_steps
 from ..sampling.effective_energy import EffectiveEnergy
 from ..terms.operators import has_group, read_site_operators
@@ -25,6 +27,8 @@ class Samples(Recorder):
         self.moments = SiteValues(system, read_site_operators(system, "S" if self.spin else "G", "validate"), *place)
         self.rows: dict[str, list[np.ndarray]] = {}
         self.phonon_sums: Any = 0.0
+        self.energies = Energies(Hamiltonian(system, effective.members, effective.device))
+        self.variables = VariableReader(system, self.energies.components, *place)
 
     def due(self, first: int, last: int) -> np.ndarray:
         return regular_steps(self.start, self.every, first, last)
@@ -33,11 +37,9 @@ class Samples(Recorder):
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         effective, sites = self.effective, frames.shape[2]
         y = frames.permute(3, 0, 1, 2).double()
-        (electronic, bosonic), spins = (
-            effective.hamiltonian.energies(y, effective.values),
-            self.moments(y, effective.values),
-        )
-        found = {"total": electronic + bosonic, "energy": electronic / sites}
+        electronic, bosonic, torque, laplacian = self.energies(y, self.variables(y), effective.values, True)
+        spins = self.moments(y, effective.values)
+        found = {"total": electronic + bosonic, "energy": electronic / sites, "torque": torque, "laplacian": laplacian}
         found["magnetization" if self.spin else "uniform moment"] = norm_first(spins.mean(-1))
         if self.spin:
             found["dipole norm"] = norm_first(spins).mean(-1)

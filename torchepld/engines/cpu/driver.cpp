@@ -8,7 +8,7 @@ struct Arguments {  // engine.py has the same fields
   Vector* rows;               // (blocks, rows, ROW)
   Vector** work;              // (blocks, rows): what each row has borrowed from its thread's stack, which stays in cache
   Vector* shared;             // (blocks, BUFFERS, shared_rows, SHARED): rows, zeros, ghosts
-  const int* neighbours;      // (rows, NEIGHBOURS): shared rows
+  const unsigned* neighbours; // (rows, NEIGHBOURS): where their shared rows begin, in units of 8 bytes
   const int* cells;           // (rows, LANES): -1 for padding
   const int* members;         // (blocks, LANES): -1 for padding
   const Words* identities;    // (blocks, 3): per lane, the two key words and the counter word, widened like Real
@@ -43,6 +43,9 @@ struct View {
   bool prefetches;
 };
 
+// The processor's addressing scales an index by 8 for free.
+INLINE const Vector* shared_row(const Vector* shared, unsigned start) { return (const Vector*)((const double*)shared + start); }
+
 struct Cell {
   const Arguments& a;
   const View& view;
@@ -53,7 +56,7 @@ struct Cell {
 
   Vector row(int i) const { return own[i]; }
   Vector work(int i) const { return scratch[i]; }
-  Vector near(int n, int j) const { return view.near[(long long)a.neighbours[place * NEIGHBOURS + n] * SHARED + j]; }
+  Vector near(int n, int j) const { return shared_row(view.near, a.neighbours[place * NEIGHBOURS + n])[j]; }
   Vector number(int j) const { return view.numbers[j]; }
   Vector uniform(int j) const { return view.uniform[j]; }
   Vector local(int j) const { return view.local[place * LOCAL + j]; }
@@ -108,7 +111,7 @@ INLINE void prefetch(const Vector* from, int count) {
 OUTLINE void prefetch_row(const Arguments& a, const View& view, long long place) {
   prefetch(view.rows + place * ROW, ROW);
   prefetch(view.shared + place * SHARED, SHARED);
-  for (int n = 0; n < NEIGHBOURS; n++) prefetch(view.near + (long long)a.neighbours[place * NEIGHBOURS + n] * SHARED, SHARED);
+  for (int n = 0; n < NEIGHBOURS; n++) prefetch(shared_row(view.near, a.neighbours[place * NEIGHBOURS + n]), SHARED);
 }
 
 template <int UPDATE, int SITE>

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base import Job
+from ..base import Job, Unavailable
 from ..fused import FusedEngine
 from ..kernels.sitecode import SiteCode
 from .compiler import load_library
@@ -87,7 +87,11 @@ class CpuEngine(FusedEngine):
         self._hold("work", torch.zeros(layout.blocks * layout.rows, dtype=torch.int64))
         self.pools = [Pool(self.schedule.in_flight, work_vectors * lanes * job.dtype.itemsize) for _ in range(busy)]
         self._hold("progress", torch.zeros(len(edges), dtype=torch.int64))
-        for name in ("neighbours", "cells", "members", "merges"):
+        row_length = len(code.shared) * lanes * job.dtype.itemsize // 8
+        if layout.shared_rows * row_length >= 2**32:
+            raise Unavailable("one member's moments take over 32 GB")
+        self._hold_integers("neighbours", (layout.neighbours.astype(np.uint32) * np.uint32(row_length)).view(np.int32))
+        for name in ("cells", "members", "merges"):
             self._hold_integers(name, getattr(layout, name))
         self._hold_integers("strips", np.column_stack([np.searchsorted(strips, edges) for strips in by_strip]))
         self._hold_integers("waits", self.schedule.waits[:, 1])

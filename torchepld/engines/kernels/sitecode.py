@@ -91,6 +91,8 @@ class SiteCode(Resources):
 
         if self.scheme.in_place:
             return []
+        if sum(len(each.polynomial) for each in self.system.interactions) > LONG_RATE:
+            return written_with(self, self.registers)
         trial = Resources(self.job)
         trial.made = self.made
         sites = written_with(trial, [Registers(self.system, b, False) for b in self.system.sublattices])
