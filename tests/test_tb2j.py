@@ -1,8 +1,10 @@
 """TB2J's exchange.out, against TB2J's own formula for unit vectors."""
 
+import runpy
 import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
@@ -231,3 +233,11 @@ def test_a_run_of_the_first_release_resumes(tmp_path):
     resumed = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run(folder)
     fresh = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run()
     assert resumed.step == 20 and torch.allclose(resumed.state, fresh.state, atol=1e-10, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:The point")  # so short a run has few samples, which its error bars allow for
+def test_the_tutorial_finds_the_bcc_lattices_critical_temperature():
+    tutorial = runpy.run_path(str(Path(__file__).parent.parent / "experiments/tutorials/ordering_temperature.py"))
+    figure = tutorial["main"](sizes=(3, 6), steps=2000, shell_counts=(1,))
+    assert figure.axes
+    plt.close(figure)
