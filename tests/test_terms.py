@@ -112,6 +112,22 @@ def test_parameters_positions_and_regions_equal_arrays():
     assert torch.allclose(final_state(models[0], 5, ep.Run(dt=0.002)), expected, rtol=0, atol=1e-13)
 
 
+def test_a_condition_in_time_is_a_square_pulse():
+    model = chain([ep.Onsite("Sx", where="0.2025 < t < 1.2025 and rx < 1")], size=2)
+    assert model.expect("Sz", final_state(model, 150, initial=UP))[0] == pytest.approx([np.cos(1) / 2, 0.5], abs=1e-6)
+
+
+def test_a_dipole_too_short_for_its_anisotropy_is_warned_of():
+    with pytest.warns(ep.EpldWarning, match="sign may be reversed"):
+        start(chain([ep.Onsite("Sz**2")], ep.Site(0.3, mode="dipole")))
+
+
+@pytest.mark.parametrize("term", [ep.Onsite("Sz", where="rx < 2"), ep.Onsite("cos(pi * rx) * Sz"), ep.Vacancies(0.5)])
+def test_a_magnetic_cell_must_be_a_period_of_the_model(term):
+    with pytest.raises(ep.InputError, match=r"modes\.cell.*repeat"):
+        ep.linear_modes(chain([ep.Bond(HEISENBERG, -1, shell=1), term], size=8), ep.Modes(q=[0.1], cell=1))
+
+
 def test_a_users_names_shadow_the_new_ones():
     site = ep.Site(0.5, operators={"Sp": "2 * Sz", "O20": "Sz"})
     model = chain([ep.Onsite("Sp + O20", "rx"), ep.Onsite("ux * Sz")], site, parameters={"rx": 3, "ux": 5})

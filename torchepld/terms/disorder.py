@@ -16,7 +16,7 @@ from ..crystal.grid import shifted_cells
 from ..energy.coefficient import Coefficient
 from ..energy.polynomial import difference
 from ..energy.sweep import Members
-from ..errors import InputError
+from ..errors import InputError, warn
 from .lowering import Lowering, Term
 from .placement import Places
 from .value import LocalVariable, Value
@@ -68,6 +68,10 @@ class Disorder(Term):
 
         lowering.random_variables[name] = variable
         lowering.summarise(key, f"{name} is {distribution} on each site and bond, with seed {self.seed}", 0)
+
+    def _finish(self, lowering: Lowering, key: str) -> None:
+        if plain(self.name) not in lowering.sweep.used:
+            warn(f"{key}.name: {self.name} is not used in any formula.")
 
 
 @dataclass(frozen=True, eq=False)

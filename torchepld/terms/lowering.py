@@ -1,14 +1,14 @@
 """From the description of a model to its `System`. All input is checked here, once; each term lowers itself."""
 
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 
-from ..algebra.formula import Condition
+from ..algebra.formula import Condition, Formula
 from ..algebra.operator_sum import Operator
 from ..algebra.rotation import Turn
 from ..crystal.bonds import sublattice_list
@@ -67,6 +67,10 @@ class Lowering:
         return found | {name: make(places) for name, make in self.random_variables.items()}
 
     def value(self, key: str, value: Any, places: Places, **options: Any) -> Coefficient:
+        if isinstance(value, str):
+            formula, known = Formula(value, key), {*self.sweep.values, *self.random_variables}
+            if misplaced := sorted(formula.names & self.system.coordinates.keys() - known):
+                raise formula.error(f"{misplaced[0]} is a coordinate. Move it into the operator.")
         found = read_value(value, key, self.sweep, len(places), variables=self.variables(places), **options)
         self.system.given.setdefault(key, found)
         return found
@@ -155,6 +159,20 @@ class Lowering:
         text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
         return read_value(text, key, self.sweep, len(places), variables=self.variables(places))
 
+    def _warn_if_too_short(self, key: str, polynomials: list[Polynomial]) -> None:
+        """A product of k components of one dipole carries the factors 1 - n / 2s, for n < k."""
+        short = {
+            b: site.spin for b, site in enumerate(self.system.sites) if site.mode == "dipole" and 2 * site.spin % 1
+        }
+        for monomial in (monomial for polynomial in polynomials for monomial in polynomial) if short else ():
+            powers = Counter(variable.site for variable in monomial if not variable.is_coordinate)
+            for (sublattice, _), rank in powers.items():
+                if 2 * short.get(sublattice, rank) < rank - 1:
+                    return warn(
+                        f"{key}.operator has rank {rank}, which a spin {short[sublattice]:g} is too short for: in the "
+                        'dipole mode its sign may be reversed. Use site.mode = "classical".'
+                    )
+
     def symbol_values(self, key: str, places: Places) -> Callable[[tuple[str, ...]], Coefficient | None]:
         """Gives the product of an expansion's symbols, as one coefficient for all placements."""
 
@@ -171,6 +189,7 @@ class Lowering:
         expansions = [each for (each,) in self.expansions(f"{key}.operator", operator, places.placements, one=True)]
         polynomials = [polynomial for expansion in expansions for polynomial in expansion.values()]
         self.warn_if_constant(f"{key}.operator", operator, polynomials)
+        self._warn_if_too_short(key, polynomials)
         factors = [self.value(f"{key}.strength", strength, places), self.region(key, where, places)]
         if any(not each.is_coordinate for polynomial in polynomials for monomial in polynomial for each in monomial):
             factors.append(self.occupied(places))

@@ -81,6 +81,13 @@ def _names(
     names |= standard
     system.sweep.used |= formula.names - standard.keys()
     for name in sorted(formula.names - names.keys()):
+        stem, suffix = name[:-2], name[-2:]
+        if suffix in ENDS and stem in (symbols or ()):
+            raise formula.error(f"{stem} belongs to the bond or cluster as a whole. Write it without {suffix}.")
+        if suffix in ENDS[len(sites) :] and len(sites) > 1 and stem + ENDS[0] in names:
+            raise formula.error(f"this term has {len(sites)} sites, so none is {suffix}. Use a [[cluster]] with more.")
+        if symbols is None and name in ("t", "rx", "ry", "rz"):
+            raise formula.error(f"{name} cannot stand in this operator. To measure by place, use record.q or profiles.")
         if len(sites) > 1 and name + ENDS[0] in names:
             raise formula.error(f"{name} needs a site. Write {' or '.join(name + suffix for suffix in suffixes)}.")
         if any(

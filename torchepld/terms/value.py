@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..algebra.formula import Formula
+from ..algebra.formula import Condition, Formula
 from ..algebra.interval import Bound, bound
 from ..energy.coefficient import START, Coefficient, probe_times
 from ..energy.sweep import Members, Sweep
@@ -101,7 +101,7 @@ def formula_coefficient(formula: Any, sweep: Sweep, variables: Mapping[str, Loca
         return _rows(found.double() if found.dtype == torch.bool else found, row if found.shape[1] > 1 else None)
 
     def bounded_by(members: Members, until: float) -> Bound:
-        if not isinstance(formula, Formula):
+        if isinstance(formula, Condition):
             return Bound(1.0, 0.0)
         members = members if random else sweep.select(np.unique(members.points) * sweep.ensembles)
         known = formula_variables(formula.names, sweep, variables, members)
