@@ -21,7 +21,7 @@ MODELS = {
     "anisotropic dipoles with open ends": ep.Model(
         ep.Lattice("chain", 3, periodic=False),
         DIPOLE,
-        [ep.Bond(f"{HEISENBERG}**2 + Sz_i**2", shell=1), ep.Onsite("Sx**3 + Sy**2")],
+        [ep.Bond(f"{HEISENBERG}**2 + Sz_i**2", offsets=[[1]]), ep.Onsite("Sx**3 + Sy**2")],
     ),
     "mixed sites and a phonon": ep.Model(
         ep.Lattice(size=2, **TWO_SITES),
