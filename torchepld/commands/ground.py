@@ -19,6 +19,10 @@ SHOWN_ROWS = 40
 def write_ground(folder: Path, ground: GroundState) -> None:
     write_table(folder / "ground.csv", ground.table)
     write_table(folder / "spins.csv", ground.spins)
+    if (spiral := ground._unrolled()) is None:
+        (folder / "spiral.csv").unlink(missing_ok=True)
+    else:
+        write_table(folder / "spiral.csv", spiral)
     name = "ground_state.npy" if has_checkpoint(folder) else "state.npy"  # which then is the run's
     with replacing(folder / name) as file:
         np.save(file, np.ascontiguousarray(ground.state.numpy()))

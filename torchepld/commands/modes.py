@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+import pandas as pd
+
 import torchepld
 
 from ..formats.runfile import read_run_file
@@ -10,6 +12,19 @@ from ..simulation.folder import claim, write_table
 from ..simulation.linear import TABLES, check_request, mode_tables
 from .common import check_folder, note_input, out_folder, prepare, print_table
 from .ground import print_ground, write_axes, write_ground
+
+SILENT = 1e-13  # of the largest weight of its channel
+
+
+def _without_rounding_errors(modes: pd.DataFrame) -> pd.DataFrame:
+    """For the terminal, where a silent mode should read 0 and not 1.79906e-28."""
+    shown = modes.copy()
+    weights = modes.filter(regex="^weight_").abs()
+    tensor = weights.filter(regex=r"_[xyz]{2}(_re|_im)?$")
+    for name, column in weights.items():
+        largest = tensor.max().max() if name in tensor else column.max()
+        shown.loc[column < SILENT * largest, name] = 0.0
+    return shown
 
 
 def main(arguments: Namespace, began: float) -> int:
@@ -28,7 +43,7 @@ def main(arguments: Namespace, began: float) -> int:
         write_ground(folder, excitations.ground)
         write_axes(folder, excitations.ground, excitations._path.labels)
         write_table(folder / "modes.csv", modes)
-        print_table(modes)
+        print_table(_without_rounding_errors(modes))
         for name, table in tables:
             write_table(folder / f"{name}.csv", table)
         torchepld.plot(folder)

@@ -14,7 +14,7 @@ from ..energy.system import System
 from ..energy.unwrapped import Unwrapped
 from ..errors import InputError, warn
 from ..measure.linearisation import Linearisation
-from ..measure.order import ordering_vector, spiral_vector
+from ..measure.order import folded, ordering_vector, spiral_vector
 from ..protocol import Initial, Modes
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
@@ -32,6 +32,7 @@ from .review import review
 
 MOVED = 0.01  # of a site's amplitudes, which is about a degree for a spin 1/2
 LEAST_FLAT, MOST_FLAT = 1e-13, 1e-6
+UNROLLED = (1, 24, 8, 4)  # copies of a spiral's cell along each direction, by the number of those in which it turns
 
 
 class GroundState:
@@ -87,6 +88,28 @@ class GroundState:
         columns = {"site": sites, "sublattice": sites % len(lattice.basis)}
         columns |= zip("xyz", in_space(lattice.positions())[sites].T)
         columns |= zip(("Sx", "Sy", "Sz"), self._dipoles().reshape(-1, 3).T)
+        return with_parameters(pd.DataFrame(columns), sweep.columns, points)
+
+    def _unrolled(self) -> pd.DataFrame | None:
+        """Like `spins`, over enough copies of the cell to show a spiral. None if no sweep point has one."""
+        from scipy.spatial.transform import Rotation
+
+        if not any(self._spirals):
+            return None
+        lattice, sweep = self._system.lattice, self._system.sweep
+        turns = folded(np.array([lattice.supercell @ spiral.k for spiral in self._spirals if spiral]))
+        turning = (np.abs(turns) > 1e-6).any(0)
+        counts = np.where(turning, UNROLLED[turning.sum()], 1)
+        origins = np.indices(tuple(counts)).reshape(len(counts), -1).T @ lattice.supercell  # (copies, d)
+        positions = (in_space(origins @ lattice.vectors)[:, None] + in_space(lattice.positions())).reshape(-1, 3)
+        blocks = []
+        for spins, spiral in zip(self._dipoles(), self._spirals):
+            angles = np.outer(origins @ spiral.k, 2 * np.pi * spiral.axis) if spiral else np.zeros((len(origins), 3))
+            blocks.append(np.einsum("cab,sb->csa", Rotation.from_rotvec(angles).as_matrix(), spins).reshape(-1, 3))
+        points, sites = np.divmod(np.arange(sweep.points * len(positions)), len(positions))
+        columns = {"site": sites, "sublattice": sites % len(lattice.basis)}
+        columns |= zip("xyz", positions[sites].T)
+        columns |= zip(("Sx", "Sy", "Sz"), np.concatenate(blocks).T)
         return with_parameters(pd.DataFrame(columns), sweep.columns, points)
 
     def _ordering_vector(self, point: int, spins: np.ndarray) -> np.ndarray:
