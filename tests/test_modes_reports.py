@@ -49,3 +49,14 @@ def test_a_powder_in_a_field_is_warned_of(recwarn):
 
 def test_the_fei2_preset_is_in_mev():
     assert lower(read_run_file("FeI2").model).energy_unit == "meV"
+
+
+@pytest.mark.parametrize("D", [0.5, -0.5])
+def test_harmonics_refer_to_the_k_of_the_table(D):
+    bond = ep.Bond(f"-dot(S_i, S_j) + {D} * dot([0, 0, 1], cross(S_i, S_j))", offsets=[[1]])
+    model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), [bond])
+    excitations = ep.Excitations(model, ep.Modes(spiral=True), ep.Initial(starts=3))
+    k, q = excitations.ground.table["k1"][0], 0.2
+    omega = excitations.table([q]).set_index("harmonic")["omega"]
+    for m in (-1, 1):
+        assert omega[m] == pytest.approx(excitations.table([q - m * k]).set_index("harmonic")["omega"][0])

@@ -115,7 +115,7 @@ class GroundState:
     def _ordering_vector(self, point: int, spins: np.ndarray) -> np.ndarray:
         """Of the dipoles, or of all the other moments where there are none."""
         if spiral := self._spirals[point]:
-            return spiral_vector(self._system.lattice, spins, *spiral)
+            return spiral.k
         if np.abs(spins).max() > NO_DIPOLE:
             return ordering_vector(self._system.lattice, spins)
         c = complex_amplitudes(self._system, self._ground.amplitudes[:, point]).numpy()
@@ -137,12 +137,17 @@ class GroundState:
     def _where(self, point: int) -> str:
         return f" at {label}" if (label := point_label(self._system.sweep.columns, point)) else ""
 
-    def _adopt(self, point: int, found: SpiralState) -> None:
-        ground = self._ground
+    def _adopt(self, point: int, found: SpiralState) -> Spiral:
+        """The spiral is restated with the k of `table`, so that its harmonics refer to that."""
+        ground, lattice = self._ground, self._system.lattice
         ground.amplitudes[:, point] = with_amplitudes(ground.amplitudes[:, point], found.c)
         ground.energy[point], ground.residual[point] = found.energy, found.residual
-        ground.starts[point], ground.found[point], self._spirals[point] = found.starts, found.found, found.spiral
+        ground.starts[point], ground.found[point] = found.starts, found.found
         self.__dict__.pop("_state", None)
+        k = spiral_vector(lattice, self._dipoles()[point], *found.spiral)
+        reversed_k = np.abs(folded(lattice.supercell @ (k - found.spiral.k))).max() > 1e-8
+        self._spirals[point] = spiral = Spiral(k, -found.spiral.axis if reversed_k else found.spiral.axis)
+        return spiral
 
 
 def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tuple[Minimum, str]:

@@ -7,7 +7,7 @@ import torch
 
 from ..crystal.lattice import Lattice
 from ..errors import InputError, warn
-from ..measure.order import cell_for, cell_text, folded, period, representative
+from ..measure.order import cell_for, cell_text, period, representative
 from ..measure.stability import softest_wave
 from ..protocol import Modes
 from ..sampling.search import SAME_ENERGY
@@ -70,10 +70,8 @@ def _lower_spiral(
 
 
 def _adopt(state: "GroundState", point: int, found: SpiralState, unasked_key: str) -> str:
-    state._adopt(point, found)
-    shown = representative(found.spiral.k[None])
-    sense = 1 if np.allclose(shown, folded(found.spiral.k), rtol=0, atol=1e-12) else -1  # -k turns about -axis
-    k, axis = (shown.round(7) + 0.0).tolist(), (sense * found.spiral.axis.round(6) + 0.0).tolist()
+    spiral = state._adopt(point, found)
+    k, axis = (spiral.k.round(7) + 0.0).tolist(), (spiral.axis.round(6) + 0.0).tolist()
     if unasked_key:
         warn(
             f"The order{state._where(point)} is an incommensurate spiral with k = {k}, so it is treated as one "
