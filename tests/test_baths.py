@@ -32,6 +32,7 @@ def on_honeycomb(term):
     ],
     ids=["acoustic", "bond", "bands", "global"],
 )
+@pytest.mark.filterwarnings("ignore:.*direction that the shell chose")
 def test_without_damping_the_energy_is_conserved(term, device):
     series = ep.Simulation(on_honeycomb(term), ep.Run(dt=0.01, steps=30), device=device).run().series
     assert np.ptp(series["total_energy"]) < 1e-7 and np.ptp(series["phonon_im_norm"]) > 1e-3
@@ -134,6 +135,7 @@ def test_the_filters_have_their_spectra_over_the_stated_bands():
 
 
 @pytest.mark.parametrize("noise", ["quantum-thermal", "quantum"])
+@pytest.mark.filterwarnings("ignore:.*will not thermalise")
 def test_the_measured_spectrum_of_coloured_noise_is_within_two_percent(noise, device):
     """With w = gamma -> 0, each step adds -i Gamma dt / (1 + i) to a."""
     dt, mode = 0.03, ep.Phonon("Sz", coupling=0, frequency=1e-10, damping=1e-10)
@@ -160,6 +162,7 @@ def test_the_measured_spectrum_of_coloured_noise_is_within_two_percent(noise, de
         assert abs(band.mean() - 1) + 2 * band.std() / np.sqrt(len(band)) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:.*will not thermalise")
 def test_a_phonon_freezes_out_as_einsteins_does(device):
     mode, temperatures = ep.Phonon("Sz", coupling=0, frequency=1, damping=0.05), [0.2, 0.4, 1.0]
     heat = ep.Bath("T", noise="quantum-thermal")

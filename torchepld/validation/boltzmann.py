@@ -24,6 +24,7 @@ from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
 from ..simulation.results import with_parameters
 from ..simulation.stepper import Stepper, progress_bar
+from ..terms.disorder import Disorder, Vacancies
 from ..terms.lowering import lower
 from ..terms.model import Model
 from .applicability import conserves_a_moment, find_obstacles
@@ -55,6 +56,13 @@ def _warmer(system: System, factors: np.ndarray) -> System:
     temperature = Coefficient.derive(torch.mul, system.temperature, scale)
     filters = [dataclasses.replace(part, scale=temperature) for part in system.filters]
     return dataclasses.replace(system, temperature=temperature, filters=filters)
+
+
+def _with_one_disorder(model: Model) -> Model:
+    """Every member gets the first one's, since the checks take the members for samples of one distribution."""
+    quenched = Disorder, Vacancies
+    terms = [dataclasses.replace(term, shared=True) if isinstance(term, quenched) else term for term in model.terms]
+    return dataclasses.replace(model, terms=terms)
 
 
 def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
@@ -133,6 +141,7 @@ def validate(
     if it applies nowhere, that is an `InputError`.
     """
     initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
+    model = _with_one_disorder(model)
     obstacles = find_obstacles(lower(model, run.ensembles), run)
     if all(obstacles) and obstacles[0]:
         raise InputError(obstacles[0][0], f"Boltzmann does not apply: {obstacles[0][1]}. There is nothing to validate.")
