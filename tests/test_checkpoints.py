@@ -45,6 +45,7 @@ def run(tmp_path):
         ({"bath.temperature": "T * exp(-t / 9)", "bond.strength": "cos(t)**3", "run.thermalize": 333}, {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*spectrum.resolution needs")
 def test_an_extended_run_has_the_same_bytes_on_any_thread_count(run, tmp_path, overrides, options):
     run("whole", overrides, **options)
     for threads, steps in ((2, 1), (3, 431), (1, 707), (2, 900), (1, 900)):
@@ -56,6 +57,7 @@ def test_an_extended_run_has_the_same_bytes_on_any_thread_count(run, tmp_path, o
 
 
 @pytest.mark.parametrize("overrides", [{"phonon.frequency": "1 + k"}, {"run.chart": "angles"}])
+@pytest.mark.filterwarnings("ignore:.*spectrum.resolution needs")
 def test_the_torch_engine_resumes_exactly(run, overrides):
     overrides |= {"run.sample_every": 2, "run.steps": 8}
     whole = run("whole", overrides)
@@ -85,6 +87,7 @@ def test_load_gives_what_the_run_returned_and_the_tables_keep_every_digit(run, t
         ("lattice.size", 20, None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*spectrum.resolution needs")
 def test_a_change_is_refused_by_name_and_harms_nothing(run, tmp_path, key, value, named):
     run("out")
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
@@ -194,6 +197,7 @@ def test_a_stored_folder_of_format_2_opens_whole_and_resumes(tmp_path):
     assert np.allclose(resumed.thermodynamics["energy"], fresh.thermodynamics["energy"], rtol=0, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*run.dt")
 def test_a_blow_up_names_its_step_and_keeps_the_last_good_checkpoint(tmp_path, capsys):
     (tmp_path / "ring.toml").write_text(RING_FILE)
     overrides = {"phonon.frequency": 200, "run.checkpoint_seconds": 0, "run.sample_every": 1000}
@@ -229,6 +233,7 @@ def test_memory_does_not_grow_with_the_steps(run, monkeypatch):
     assert peaks[3] < 1.1 * peaks[1] and held[3] < 1.1 * held[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*spectrum.resolution needs")
 def test_an_unfinished_run_can_be_plotted(tmp_path, monkeypatch):
     (tmp_path / "ring.toml").write_text(RING_FILE + SPECTRUM)
     chunk = Stepper.chunk

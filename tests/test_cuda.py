@@ -100,6 +100,7 @@ def test_the_emulated_kernels_match_the_torch_engine(name):
 
 
 @pytest.mark.parametrize(("seed", "integrator"), list(enumerate(["rk4", "midpoint", "split", "metropolis"])))
+@pytest.mark.filterwarnings("ignore:.*.*(is not used in any formula|cross an open edge)")
 def test_so_they_do_on_random_models(seed, integrator):
     job = make_job(random_model(seed, integrator), 2, integrator=integrator)
     kernel = "resident" if resident_geometry(SiteCode(job)) else "staged"

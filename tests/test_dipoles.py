@@ -90,6 +90,7 @@ PLAQUETTE = ep.Lattice(vectors=[[0.7, 0], [0.2, 0.9]], size=2, periodic=False)
     ("integrator", "backend", "tolerance"),
     [("rk4", "fused", 1e-11), ("rk4", "torch", 1e-11), ("midpoint", "fused", 1e-11), ("split", "fused", 1e-4)],
 )
+@pytest.mark.filterwarnings("ignore:.*run.integrator")
 def test_the_motion_is_that_under_the_same_bonds_written_out(integrator, backend, tolerance):
     site, states = ep.Site(1, g=G), []
     run = ep.Run(dt=0.01, steps=6, integrator=integrator, ensembles=2)

@@ -49,6 +49,7 @@ def llg(T):
         (ring(4, w="1 + k"), "midpoint", 3, 1e-10),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*run.dt")
 def test_fused_agrees_with_torch(model, integrator, steps, tolerance, device):
     run = ep.Run(ensembles=3, seed=7, integrator=integrator)
     fused, reference = (

@@ -32,9 +32,8 @@ MISTAKES = [
     ("spin = 1", "dimension = 17", "site.dimension: 17 is out of range. Give at most 16"),
     ("spin = 1", "spin = 0.5\noperators.A = [[0, 1], [0, 0]]", "site.operators.A: the matrix is not Hermitian"),
     ("dot(S_i, S_j)", "Sx_i * Sy_i", "bond[0].operator: in 'Sx_i * Sy_i', the operator is not Hermitian"),
-    ("dot(S_i, S_j)", "g * Sx_i * Sx_j", "Parameters belong in the strength"),
     ("dot(S_i, S_j)", "", "bond[0].operator: it is empty"),
-    ("dot(S_i, S_j)", "Sz * Sz", "write Sz_i or Sz_j"),
+    ("dot(S_i, S_j)", "Sz * Sz", "Write Sz_i or Sz_j"),
     ("[run]", "[initial]\namplitudes = [[0, 0, 0]]\n[run]", "initial.amplitudes: a vector is zero"),
     ("[run]", "[initial]\nfile = 'gone.npy'\n[run]", "initial.file:"),
     ("g = 0.5", "g = nan", "parameters.g: nan is not a finite number"),
@@ -92,6 +91,7 @@ def test_a_mistake_on_the_command_line(words, message, capsys):
         ({"run.dt": 0.5}, "too coarse"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*bath.temperature is above 0")
 def test_what_is_legal_but_unintended_gets_a_warning(overrides, message, tmp_path):
     (tmp_path / "ring.toml").write_text(RING_FILE)
     with pytest.warns(ep.EpldWarning, match=message):

@@ -33,6 +33,7 @@ def test_philox_gives_the_published_answers():
     assert words([2**32 - 1] * 4, [2**32 - 1] * 2) == [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]
 
 
+@pytest.mark.filterwarnings("ignore:.*bath.temperature is above 0")
 def test_the_kernel_draws_the_numbers_of_the_torch_engine(normals):
     noise = Noise(2**40 + 5, np.zeros(MEMBERS, int), np.arange(MEMBERS), SITES, torch.device("cpu"))
     expected = noise.normal(Stream.PHONON, 2 * MODES, 0, 5).permute(0, 2, 3, 1).numpy()

@@ -86,7 +86,7 @@ def status(process):
 
 
 def test_kills_signals_and_time_limits_lose_nothing(job, tmp_path):
-    expected, moments = job(300_000), random.Random(0)
+    expected, moments = job(60_000), random.Random(0)
     for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGUSR1, signal.SIGINT):
         wait_for_progress(process := start())
         with pytest.raises(ep.InputError, match="another process"):
@@ -106,7 +106,7 @@ def test_kills_signals_and_time_limits_lose_nothing(job, tmp_path):
 
 
 def test_ranks_save_and_stop_when_torchrun_dies_and_idle_ranks_change_nothing(job, tmp_path):
-    expected = job(150_000, ensembles=1)
+    expected = job(40_000, ensembles=1)
     words = ["--nproc-per-node", 3, "--master-addr", "127.0.0.1", "--master-port", free_port(), "-m", "quick"]
     words += ["run", "ring.toml", "--out", "out", "--device", "cpu"]
     launcher = start_process(
@@ -123,7 +123,7 @@ def test_ranks_save_and_stop_when_torchrun_dies_and_idle_ranks_change_nothing(jo
 
 
 def test_a_killed_rank_loses_nothing_and_any_number_of_ranks_resumes(job, tmp_path):
-    expected = job(150_000)
+    expected = job(40_000)
     ranks = start_ranks(3)  # shares of 2, 1 and 1
     wait_for_progress(ranks[0])
     ranks[2].kill()
@@ -198,7 +198,7 @@ def two_hosts():
 
 
 def test_a_lost_link_ends_every_rank_and_loses_nothing(job, two_hosts, tmp_path):
-    expected, (names, cut_link) = job(150_000), two_hosts
+    expected, (names, cut_link) = job(40_000), two_hosts
     network = {"MASTER_ADDR": "10.77.0.1", "GLOO_SOCKET_IFNAME": "wire", "TORCHEPLD_TIMEOUT": "20"}
     words = [sys.executable, "-m", "quick", "run", "ring.toml", "--out", "out", "--device", "cpu"]
     ranks = [

@@ -36,6 +36,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:.*.*the operator changes when i and j swap")
 def test_the_sums_are_the_gradient_and_the_laplacian_on_the_sphere(name):
     """The energy of c / |c| is constant along rays and phases, so its flat derivatives are four times those wanted."""
     system = lower(MODELS[name])

@@ -191,6 +191,7 @@ def test_responses_are_empty_where_they_mean_nothing(model):
         (free_spins(friction=0), ep.Initial("thermal", sweeps=5)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*run.dt")
 def test_responses_stay_where_the_samples_are_in_equilibrium(model, initial):
     assert brief(model, initial).thermodynamics[RESPONSES].notna().all(axis=None)
 
@@ -332,3 +333,26 @@ def test_the_summary_fits_a_terminal(temperature):
     assert max(map(len, lines)) <= 100 and len(lines) == 43
     assert lines[0].split()[:2] == ["first_parameter", "b"] and "energy" in lines[0]
     assert ("(" in lines[1]) == (temperature > 0)
+
+
+def test_disordered_members_without_a_bath_have_no_binder_cumulant():
+    terms = [ep.Bond("dot(S_i, S_j)", "1 + 0.3 * xi", shell=1), ep.Disorder("xi")]
+    model = ep.Model(ep.Lattice("chain", 6), ep.Site(0.5), terms)
+    table = ep.Simulation(model, ep.Run(steps=40, sample_every=10, ensembles=3), device="cpu").run().thermodynamics
+    assert table["binder"].isna().all() and table["spin_temperature"].notna().all()
+
+
+def test_sites_that_no_bath_reaches_are_doubted():
+    terms = [ep.Onsite("Sz", -1), ep.Gilbert("S", 1, where="rx < 1")]
+    model = ep.Model(ep.Lattice("chain", 4), ep.Site(0.5), terms, bath=ep.Bath(0.2))
+    run = ep.Run(dt=0.05, thermalize=1000, steps=2000, sample_every=20, ensembles=512)
+    with pytest.warns(ep.EpldWarning, match="spin_temperature is far"):
+        ep.Simulation(model, run, device="cpu").run()
+
+
+def test_monte_carlo_and_ground_states_warn_of_an_energy_with_no_lower_bound():
+    terms = [ep.Phonon(name="x", frequency=1), ep.Onsite("0.01 * x**3 - Sz")]
+    model = ep.Model(ep.Lattice("chain", 1), ep.Site(0.5), terms, bath=ep.Bath(0.5))
+    for work in (ep.ground_state, ep.monte_carlo):
+        with pytest.raises(ep.EpldWarning, match="no lower bound"):  # the tests' settings make it an error
+            work(model)

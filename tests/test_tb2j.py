@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchepld as ep
@@ -216,6 +216,7 @@ def test_an_unmerged_run_is_noticed_along_any_axis(axis):
 
 
 @given(st.integers(0, len(exchange_file()) - 12))
+@example(1179)
 def test_a_file_that_is_cut_short_never_gives_other_couplings_in_silence(length):
     """Only a cut that leaves whole pairs, in both directions, cannot be told from a shorter file."""
     whole = read_exchange(exchange_file()).couplings

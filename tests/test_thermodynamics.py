@@ -70,6 +70,7 @@ def test_a_thermal_start_is_in_equilibrium_on_a_long_cold_chain(device):
 
 
 @given(st.sampled_from(["chain", "triangular", "kagome", "fcc"]), st.integers(1, 6), st.integers(1, 2), st.booleans())
+@pytest.mark.filterwarnings("ignore:.*.*has no bonds")
 def test_no_bond_joins_two_sites_of_one_colour(kind, size, shell, periodic):
     lattice = ep.Lattice(kind, size, periodic=periodic)
     system = lower(ep.Model(lattice, ep.Site(0.5), [ep.Bond("dot(S_i, S_j)", shell=shell)]))

@@ -7,7 +7,7 @@ The names listed here are the public API; the submodules are internal. Each is i
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _API = {
     # What to simulate

@@ -72,7 +72,7 @@ class Noise:
         second = (self.points + ((self.seed >> 32) * 0x9E3779B9 & WORD)) & WORD
         return np.stack([np.full_like(second, self.seed & WORD), second, self.replicas]).astype(np.int64)
 
-    def normal(self, stream: Stream, count: int, step: int = 0, steps: int = 1) -> Tensor:
+    def normal(self, stream: int, count: int, step: int = 0, steps: int = 1) -> Tensor:
         """(steps, count, members, sites) standard normals in float64."""
         members, draws = len(self.points), (count + 3) // 4
         identities = torch.tensor(self.identities(), device=self.device)

@@ -9,6 +9,7 @@ import torchepld
 from ..algebra import inputs
 from ..formats.runfile import RunFile
 from ..launch import launched_as_rank
+from ..protocol import Modes
 from ..simulation.description import duration
 from ..simulation.folder import claim, remove, write_table
 from ..simulation.overlay import check_overlay, modes_behind_spectrum
@@ -22,8 +23,9 @@ from .summary import print_summary
 def _write_overlay(folder: Path, run_file: RunFile, results: Results) -> None:
     """The modes belong to the last state, so those of an earlier one go first."""
     remove([path := folder / "spectrum_modes.csv"])
-    if results.spectrum:
-        table = modes_behind_spectrum(run_file.model, run_file.modes, results.spectrum["q"], results.state)
+    if results.spectrum and run_file.spectrum:
+        modes = Modes(cell=run_file.modes.cell, channels=run_file.modes.channels or run_file.spectrum.channels)
+        table = modes_behind_spectrum(run_file.model, modes, results.spectrum["q"], results.state)
         if table is not None:
             write_table(path, table)
 

@@ -127,7 +127,7 @@ class Atoms(ModeSet):
     @cached_property
     def frictions(self) -> ByAtom:
         """Of all reservoirs together."""
-        total = functools.cache(lambda *parts: Coefficient.derive(lambda *tables: sum(tables), *parts))
+        total = functools.cache(lambda *parts: Coefficient.derive(lambda first, *more: sum(more, first), *parts))
         by_atom = zip(*(each.friction for each in self.reservoirs))
         return [total(*parts) for parts in by_atom] or [Coefficient.constant(0)] * len(self.masses)
 

@@ -48,9 +48,8 @@ def level_spreads(system: System, polynomial: Polynomial) -> np.ndarray:
         factors = (
             [system.operators[legs.get(leg, 0)][:n, :n] for leg, n in zip(legs_in_all, sizes)] for legs, _ in terms
         )
-        width = spread(
-            sum(factor * functools.reduce(np.kron, matrices) for matrices, (_, factor) in zip(factors, terms))
-        )
+        products = (factor * functools.reduce(np.kron, matrices) for matrices, (_, factor) in zip(factors, terms))
+        width = spread(np.asarray(sum(products)))
         np.add.at(found, [sublattice for (sublattice, _), _ in legs_in_all], width)
         return found
     for legs, factor in terms:
@@ -82,7 +81,8 @@ def frequencies(system: System, members: Members, until: float) -> Frequencies:
     largest = functools.cache(lambda coefficient: Coefficient.bound(coefficient, members, until).largest)
     temperature, reduction = largest(system.temperature), integrate_out(system)
     drive = max((value.bound(members, until).frequency for value in system.given.values() if value.timed), default=0.0)
-    boson, amplitudes = 0.0, {}
+    boson = 0.0
+    amplitudes: dict[int, float] = {}
     for modes in system.phonons:
         pushes = tuple(terms_with(system, modes))
         force = 0.0 if modes in reduction.gaussian else _pull_on(system, pushes, modes.slots, largest, None)

@@ -43,7 +43,8 @@ class Coefficient:
             return function(*(parent.table(times, members) for parent in parents))
 
         depends = {name: any(getattr(p, name) for p in parents) for name in ("timed", "per_member", "per_place")}
-        return cls(table, text=parents[0].text, **depends, **more)
+        more.update(depends)
+        return cls(table, text=parents[0].text, **more)
 
     @classmethod
     def product(cls, *factors: "Coefficient | None") -> "Coefficient":

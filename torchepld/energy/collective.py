@@ -135,7 +135,8 @@ class CollectivePhonons(Oscillators, CollectiveModes):
         if duration not in self._derived:
             self._derived[duration] = free_step(self, self._unit_temperature, duration)
         real, imag, deviation = (values[each] for each in self._derived[duration])
-        shifted, kick = self.to_modes(coordinates - rest), 0
+        shifted = self.to_modes(coordinates - rest)
+        kick: Tensor | float = 0
         if noise is not None and white:  # the temperature belongs to the sites, so it enters in real space
             kick = deviation * self.to_modes(noise * values[white].sqrt())
         elif noise is not None:

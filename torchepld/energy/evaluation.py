@@ -85,9 +85,9 @@ class Batch:
         return End(torch.tensor(index.ravel().astype(np.int32), device=device), inside)
 
     def _read(self, values: Tensor, end: "End") -> Tensor:
-        if isinstance(end.index, slice):
-            return values.unflatten(-1, (self.lattice.cells, -1))[..., end.index].mT
-        found = values.index_select(-1, end.index).unflatten(-1, (self.count, -1))
+        if isinstance(end.sites, slice):
+            return values.unflatten(-1, (self.lattice.cells, -1))[..., end.sites].mT
+        found = values.index_select(-1, end.sites).unflatten(-1, (self.count, -1))
         return found if end.inside is None else found * end.inside
 
     def __call__(self, variables: Variables) -> Tensor:
@@ -114,7 +114,7 @@ class Batch:
 
 
 class End(NamedTuple):
-    index: Tensor | slice  # (polynomials * cells,) sites, or sublattices of the same cell
+    sites: Tensor | slice  # (polynomials * cells,) sites, or sublattices of the same cell
     inside: Tensor | None  # (polynomials, cells), if some lie beyond an open edge
 
 

@@ -41,7 +41,9 @@ def given_springs(atoms: Atoms, constants: Any) -> list[Spring]:
     key, count, origin = "vibrations.force_constants", len(atoms.masses), (0,) * atoms.lattice.dimensions
     blocks: dict[Offset, np.ndarray] = defaultdict(lambda: np.zeros((count, 3, count, 3)))
     try:
-        for (source, target, offset), block in constants.items() if isinstance(constants, Mapping) else [None]:
+        if not isinstance(constants, Mapping):
+            raise TypeError
+        for (source, target, offset), block in constants.items():
             if min(source, target) < 0 or np.shape(offset) != np.shape(origin) or np.shape(block) != (3, 3):
                 raise ValueError
             blocks[tuple(int(step) for step in offset)][source, :, target] = np.asarray_chkfinite(block)

@@ -121,5 +121,5 @@ class CollectiveModes(LongRange):
         self, coordinates: Tensor, sources: Tensor, force: Tensor | None, noise: Tensor | None, values: Values
     ) -> tuple[Tensor, Tensor]:
         """The field and the velocity. This is all that a Runge-Kutta stage asks, so a subclass may well be faster."""
-        gradient, field = torch.func.grad(lambda *at: self.energy(*at, values).sum(), (0, 1))(coordinates, sources)
+        gradient, field = torch.func.grad(lambda q, s: self.energy(q, s, values).sum(), (0, 1))(coordinates, sources)
         return field, self.velocity(gradient if force is None else gradient + force, noise, values)

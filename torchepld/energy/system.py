@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -28,7 +28,8 @@ class Friction:
     strength: Coefficient
 
 
-class Summary(NamedTuple):
+@dataclass(frozen=True)
+class Summary:
     """A term as it was understood, and how many bonds or modes it has in the whole lattice."""
 
     key: str

@@ -86,6 +86,7 @@ TABLE_FIGURES = (
     ("powder", "powder", powder_figure),
     ("gilbert", "gilbert", gilbert_figure),
     ("ground", "spins", ground_figure),
+    ("ground", "spiral", ground_figure),  # in its place, since one cell shows nothing of a spiral
 )
 
 

@@ -54,7 +54,7 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
         if bands is None or not np.array_equal(bands.q.round(9), q.round(9)):
             continue
         for name, axis in axes.items():
-            silent = (bands.rows.get(f"weight_{name}", pd.Series(1, bands.rows.index)) < HEARD).to_numpy()
+            silent = (bands.rows.get(f"weight_{name}", pd.Series(1, bands.rows.index)).abs() < HEARD).to_numpy()
             place, mode = np.nonzero((chosen[:, None] == bands.number) & ~silent)
             axis.plot(
                 x[place], bands.rows["omega"].iloc[mode], ".", color=OVERLAY, markersize=1.5, label="linear modes"

@@ -91,7 +91,8 @@ class Import:
         if self.tb2j is None or str(table.get("spin")).strip().lower() != "moment":
             return [table]
         table = {"mode": "dipole"} | table
-        stand_in = Site(**table | {"spin": 1})
+        arguments: dict[str, Any] = table | {"spin": 1}
+        stand_in = Site(**arguments)
         if stand_in.mode == "SU(N)":
             raise InputError("site.mode", 'half a moment is no quantum spin. Use "dipole" or "classical".')
         paired = magnetic_lattice(self._crystal(1, True), self._exchange.magnetic)

@@ -191,6 +191,8 @@ def _pairs(listing: str, labels: list[str]) -> dict[Link, _Pair]:
         what = f"the pair {line[1]} {line[2]} {link.offset}"
         if link in pairs:
             raise InputError(KEY, f"{what} is listed twice. Remove one.")
+        if entry.count("(") > entry.count(")") or entry.count("[") > entry.count("]"):
+            raise InputError(KEY, f"{what} is cut short. {WHOLE}")
         fields = _fields(entry, what)
         given.append(set(fields) & {"J_iso", "DMI", "J_ani"})
         pairs[link] = _Pair(
@@ -199,7 +201,7 @@ def _pairs(listing: str, labels: list[str]) -> dict[Link, _Pair]:
             _numbers(fields.pop("J_ani", "0 " * 9), 9, f"J_ani of {what}").reshape(3, 3),
         )
         unread |= {label for label, text in fields.items() if re.search("[1-9]", text)}
-    if len(given) > 2 and (missing := set.intersection(*given[:-1]) - given[-1]):
+    if len(given) > 1 and (missing := set.intersection(*given[:-1]) - given[-1]):
         raise InputError(KEY, f"{min(missing)} of {what} is missing, so the file seems cut short. {WHOLE}")
     if unread:
         names = ", ".join(sorted("Jprime and B (biquadratic)" if name == "Jprime" else name for name in unread))

@@ -47,7 +47,7 @@ def standard_points(lattice: Lattice, key: str) -> tuple[dict[str, np.ndarray], 
     try:
         import seekpath
     except ImportError:
-        raise InputError(key, 'the usual points need seekpath: pip install ".[paths]". Or list the corners.') from None
+        raise InputError(key, "the usual points need seekpath: pip install seekpath. Or list the corners.") from None
     # seekpath's tolerance is a length, so the cell is brought to the size of a real one.
     cell = np.pad(lattice.vectors, [(0, 0), (0, 3 - lattice.vectors.shape[1])])
     cell = cell * 5 / np.linalg.norm(cell, axis=1).min()

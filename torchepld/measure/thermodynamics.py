@@ -78,6 +78,13 @@ class Statistics:
         change = self.deviation(top) - power * self.centre(top) * self.deviation(bottom) / below
         return (self.centre(top) + change) / below**power
 
+    def pooled_ratio(self, top: str, bottom: str) -> np.ndarray:
+        """<top> / <bottom>, both over all members, even if their Hamiltonians differ."""
+        above, below = (self.origin[name] + self.means[name] for name in (top, bottom))
+        scale = self.weights.mean(below) or np.nan
+        ratio = self.weights.mean(above) / scale
+        return ratio + (above - ratio * below) / scale
+
     def columns(self, sites: int, temperature: float) -> dict[str, float]:
         """Each with its error. The responses are those at `temperature`, and empty if that is NaN."""
         found: dict[str, float] = {}
@@ -91,9 +98,12 @@ class Statistics:
                 known = a in self.names and self.samples > 1
                 derived[name] = sites * self.covariance(a, b) / temperature**power if known else empty
         if POWERS[0] in self.measured:
-            derived["binder"] = 1 - self.ratio(POWERS[1], POWERS[0], 2) / 3 if POWERS[0] in self.names else empty
+            # A member on its own gives a distribution only if a bath takes it through one.
+            known = POWERS[0] in self.names and not (self.apart and np.isnan(temperature))
+            derived["binder"] = 1 - self.ratio(POWERS[1], POWERS[0], 2) / 3 if known else empty
         if SPIN_TEMPERATURE[0] in self.measured:
-            derived["spin_temperature"] = self.ratio(*SPIN_TEMPERATURE) if SPIN_TEMPERATURE[0] in self.names else empty
+            known = SPIN_TEMPERATURE[0] in self.names
+            derived["spin_temperature"] = self.pooled_ratio(*SPIN_TEMPERATURE) if known else empty
         for name, series in derived.items():
             if name not in found:  # a user's own operator keeps its name
                 found |= {name: self.weights.mean(series), f"{name}_err": self.weights.error(series)}
@@ -153,6 +163,13 @@ def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dic
                     f"has not equilibrated: its damping is so weak that its samples come after about {passed:.2g} "
                     'relaxation times. Raise run.thermalize, or set initial.state = "thermal"'
                 )
+    gap = abs(columns.get("spin_temperature", np.nan) - columns["temperature"])
+    allowed = 5 * columns.get("spin_temperature_err", np.nan) + 0.1 * columns["temperature"]
+    if gap > allowed and not doubts and in_equilibrium(stored, members, statistics):
+        doubts.append(
+            "has not equilibrated: its spin_temperature is far from the bath's. Raise run.thermalize, lower run.dt, "
+            "or give a bath that reaches every site and breaks every conservation law"
+        )
     effective = columns["effective_samples"]
     allowed = copies * (1 + intervals / (2 * relaxation)) if relaxation else np.inf
     if effective < FEW_SAMPLES:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -62,7 +63,8 @@ class EffectiveEnergy:
         self.reduction = _reductions.get(system) or _reductions.setdefault(system, integrate_out(system))
         collective = [term for term in system.long_range if isinstance(term, CollectiveModes)]
         self.collective = [modes for modes in collective if modes.always_gaussian and is_gaussian(system, modes)]
-        self.explicit = [*self.reduction.explicit, *(modes for modes in collective if modes not in self.collective)]
+        anharmonic = [modes for modes in collective if modes not in self.collective]
+        self.explicit: list[Any] = [*self.reduction.explicit, *anharmonic]
         layout = system.layout()
         self.rows = [layout.index(each) for modes in self.explicit for each in components(modes.slots)]
         exists = np.array([[system.has(b, each) for b in system.sublattices] for each in layout[: system.params]])
@@ -141,6 +143,7 @@ class EffectiveEnergy:
         rows = dict(zip(self.system.layout(), y.unbind(0)))
         for modes in [*(self.reduction.gaussian if local else ()), *self.collective]:
             force = self._force(y, modes, values)
+            rest: Tensor | None
             if isinstance(modes, CollectiveModes):
                 rest = modes.rest(hamiltonian.sources[modes](y, values), force, values)
             else:

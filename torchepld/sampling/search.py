@@ -11,11 +11,12 @@ from ..algebra.noise import Stream
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import warn
-from .effective_energy import EffectiveEnergy, require_builtin_terms
+from .effective_energy import KERNEL_WORTH, EffectiveEnergy, require_builtin_terms
 from .minimiser import ACCEPTABLE, Minimum, descend, force_scale, relax
 
 BATCH_NUMBERS = 2**17  # the amplitudes of one batch, unless a single start has more
 BYTES_PER_NUMBER = 900  # the minimiser's history and one force evaluation, per amplitude
+BYTES_WITH_KERNEL = 500  # a kernel's forces need no graph
 SAME_ENERGY, NEARLY_SAME = 1e-8, 1e-6  # relative to the force in a random state; the second before convergence
 LEAST_ITERATIONS, ITERATIONS_PER_SITE = 300, 10  # of one start. Only the winner is followed to the end.
 # A start costs about one unit of work per site. Small cells are cheap, so they are searched more thoroughly.
@@ -33,9 +34,12 @@ class Ground(NamedTuple):
     found: np.ndarray  # (members,) how many of them reached this energy
 
 
-def search_bytes(system: System) -> float:
+def search_bytes(system: System, fused: bool = False) -> float:
     """The most memory that one batch of starts takes."""
-    return BYTES_PER_NUMBER * max(BATCH_NUMBERS, 2 * system.levels * system.lattice.sites)
+    in_kernel = fused and not system.long_range and system.lattice.cells >= KERNEL_WORTH
+    return (BYTES_WITH_KERNEL if in_kernel else BYTES_PER_NUMBER) * max(
+        BATCH_NUMBERS, 2 * system.levels * system.lattice.sites
+    )
 
 
 class GroundSearch:

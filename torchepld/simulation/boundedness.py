@@ -81,7 +81,7 @@ def _falls(effective: EffectiveEnergy, time: float) -> np.ndarray:
     monomials = sum(len(each.polynomial) for each in effective.system.interactions)
     iterations = int(np.clip(min(WORK // c[0].numel(), MOST_MONOMIALS // max(monomials, 1)), 5, MOST_ITERATIONS))
     for length in np.geomspace(0.7, 0.01, iterations).tolist():
-        turn, push = torch.func.grad(lambda *at: energy(*at, radii).sum(), (0, 1))(c, direction)
+        turn, push = torch.func.grad(lambda c, ray: energy(c, ray, radii).sum(), (0, 1))(c, direction)
         turn, push = (
             turn - c * (turn * c).sum(0),
             exists * (push - direction * (push * direction).sum((0, 3), keepdim=True)),

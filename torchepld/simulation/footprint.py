@@ -75,7 +75,7 @@ def footprint(job: Job, fused: bool, initial: Initial) -> Needs:
     held += size * width * (units * width <= LARGE_STATE)  # the last sound state
     passing = max(_start_bytes(job, initial), stepping + frames * size * system.params, frames * measuring)
     neighbours = sites * (100 + 3 * _terms_per_site(system))
-    search = search_bytes(system) if initial.state == "ground" else 0
+    search = search_bytes(system, fused) if initial.state == "ground" else 0
     needs = Needs(job.device)
     needs.add_to_device({"lattice.size": units * (held + passing) + neighbours + _table_bytes(job) + search})
     needs.add_to_host(

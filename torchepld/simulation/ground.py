@@ -25,6 +25,7 @@ from ..sampling.search import BYTES_PER_NUMBER, Ground, find_ground, report, sea
 from ..sampling.spiral import SpiralState, why_no_spiral
 from ..terms.model import Model
 from . import memory
+from .boundedness import warn_if_unbounded
 from .inference import outside_inference_mode
 from .magnetic_cell import lower_cell, resized
 from .results import with_parameters
@@ -177,6 +178,7 @@ def find_state(system: System, initial: Initial, modes: Modes, seed: int, progre
     for key in system.timed_keys():
         if key != "bath.temperature":
             warn(f"{key} depends on time. The state and its modes are those of t = 0.")
+    warn_if_unbounded(system, 0.0)
     members = system.sweep.one_per_point()
     effective = EffectiveEnergy(system, members, seed, CPU)
     start = Start(system, dataclasses.replace(initial, phonons=None))

@@ -20,7 +20,7 @@ OF_A_RUN = (
 OF_A_MODEL = (
     *("modes.csv", "modes.json", "intensity.csv", "cut.csv", "powder.csv", "gilbert.csv"),
     *("modes.png", "intensity.png", "cut.png", "powder.png", "gilbert.png"),
-    *("ground.csv", "spins.csv", "ground_state.npy", "ground.png", "bonds.csv"),
+    *("ground.csv", "spins.csv", "spiral.csv", "ground_state.npy", "ground.png", "bonds.csv"),
     *("validation.csv", "validation.json", "validation.png"),
     *("fokker_planck.csv", "fokker_planck.json", "fokker_planck.png"),
 )

@@ -18,6 +18,7 @@ from ..terms.lowering import POSITION, lower
 from ..terms.model import Model
 from ..terms.sites import assign_sites
 from . import memory
+from .footprint import FIXED_BYTES
 
 MOST_COORDINATES = 4000
 
@@ -49,7 +50,8 @@ def require_memory(system: System, cell: Any) -> None:
     """For the Hessian's block towards each neighbouring copy of the cell, and the eigensolver's complex matrices."""
     numbers = (system.lattice.sites * (system.params - 2)) ** 2
     blocks = (system.sweep.points + 1) * 3**system.lattice.dimensions
-    memory.require({"lattice.size" if cell is None else "modes.cell": numbers * (8 * blocks + 16 * 20)}, CPU)
+    size = FIXED_BYTES + numbers * (8 * blocks + 16 * 20)
+    memory.require({"lattice.size" if cell is None else "modes.cell": size}, CPU)
 
 
 def lower_cell(model: Model, cell: Any) -> System:

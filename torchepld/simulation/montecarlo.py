@@ -24,6 +24,7 @@ from ..schemes import metropolis
 from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
+from .boundedness import warn_if_unbounded
 from .footprint import footprint
 from .inference import outside_inference_mode
 from .recording import make_averages
@@ -89,6 +90,7 @@ def monte_carlo(
     system, place = lower(model, ensembles), choose_device(device)
     metropolis.require_equilibrium(system)
     system = system if phonons else _without_phonons(system)
+    warn_if_unbounded(system, 0.0)
     observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
     run = Run(integrator="metropolis", sample_every=SWEEPS_PER_SAMPLE, ensembles=ensembles)
     averages = make_averages(Job(system, system.sweep.select(), run, place, torch.float64), observables, None)

@@ -90,7 +90,7 @@ def _measuring_averages(observables: Observables, run: Run) -> Measure:
             if len(rows):
                 chosen = frames if len(rows) == len(frames) else frames[rows]
                 values = observables.measure(chosen, steps[rows] * run.dt, [names[n] for n in columns])
-                found[np.ix_(rows, range(found.shape[1]), columns)] = values
+                found[np.ix_(rows, np.arange(found.shape[1]), np.asarray(columns))] = values
         return found
 
     return measure

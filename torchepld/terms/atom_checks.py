@@ -31,7 +31,7 @@ def typical_curvature(system: System, atoms: Atoms, springs: list[Spring]) -> Co
             is_square = len(coordinates) == 2 and coordinates[0] == coordinates[1]
             if is_square and (number := atoms.number_of(coordinates[0])) is not None:
                 weights[each.coefficient][number] += 2 * largest_value(system, polynomial)
-    count = max(1, np.count_nonzero(sum(map(np.abs, weights.values()))))
+    count = max(1, int(np.count_nonzero(sum(map(np.abs, weights.values())))))
 
     def table(_: np.ndarray, members: Members) -> torch.Tensor:
         def largest(coefficient: Coefficient) -> torch.Tensor:
@@ -114,8 +114,8 @@ def warn_of_static_force(system: System, atoms: Atoms) -> None:
     for each in (each for each in terms_with(system, atoms) if not each.coefficient.timed):
         strength = np.broadcast_to(_by_cell(each, members), shape)
         for monomial, factor in each.polynomial.items():
-            first, *others = [variable for variable in monomial if variable.is_coordinate] or [None]
-            if first is None or others or (number := atoms.number_of(first)) is None:
+            moving = [variable for variable in monomial if variable.is_coordinate]
+            if len(moving) != 1 or (number := atoms.number_of(first := moving[0])) is None:
                 continue
             inside = np.logical_and.reduce([cells_at(variable.offset) >= 0 for variable in monomial])
             moments = tuple(v for v in monomial if not v.is_coordinate and v.component != PRESENCE)

@@ -76,7 +76,8 @@ def _fit(lattice: Lattice, atom: int) -> tuple[list[End], list[list[Polynomial]]
     parts: list[list[list[Polynomial]]] = [[[] for _ in neighbours] for _ in range(3)]
     for case in itertools.product(*cases):
         there = [all(end.offset[k] in steps for k, (steps, _) in zip(open_axes, case)) for end in neighbours]
-        indicator = functools.reduce(multiply, (each for _, each in case), {(): 1.0})
+        one: Polynomial = {(): 1.0}
+        indicator = functools.reduce(multiply, (each for _, each in case), one)
         weights = np.linalg.pinv(vectors * np.array(there)[:, None], FLAT)
         for (axis, n), weight in np.ndenumerate(weights):
             parts[axis][n].append(scale(indicator, float(weight)))

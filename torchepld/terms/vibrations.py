@@ -97,8 +97,8 @@ class Vibrations(Term):
         return tuple(sorted(map(AXES.index, text)))
 
     def _damping(self, lowering: Lowering, frequency: LocalVariable, **options: Any) -> Coefficient:
-        options = {"signed": False, "variables": {"w": frequency}} | options
-        return read_value(self.damping, "vibrations.damping", lowering.sweep, 1, **options)
+        defaults: dict[str, Any] = {"signed": False, "variables": {"w": frequency}}
+        return read_value(self.damping, "vibrations.damping", lowering.sweep, 1, **(defaults | options))
 
     def _masses(self, lowering: Lowering) -> ByAtom:
         key, crystal, places = "vibrations.mass", lowering.lattice.crystal, all_atoms(lowering.lattice)

@@ -50,7 +50,8 @@ class Samples(Recorder):
         for name, series in found.items():
             self.rows.setdefault(name, []).append(series.T.cpu().numpy())
         shifted = y - effective.state(effective.point(y))
-        for modes in (*effective.reduction.gaussian, *effective.collective):
+        gaussian: list[Any] = [*effective.reduction.gaussian, *effective.collective]
+        for modes in gaussian:
             self._count(*modes.whitened(effective.hamiltonian.coordinates(shifted, modes.slots), effective.values))
 
     def _count(self, whitened: Tensor, live: Tensor) -> None:

@@ -69,7 +69,7 @@ class Electrons:
         return array([*map(self.total, real * y + imag * x), *map(self.total, imag * y - real * x)])
 
     def velocity(self, fields: Fields, damped: list[Damped]) -> np.ndarray:
-        slopes = [
+        slopes: list[Fields] = [
             {variable.component: self.evaluate(derivative(operator, variable)) for variable in variables_of(operator)}
             for operator, _, _ in damped
         ]

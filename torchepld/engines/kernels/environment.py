@@ -90,7 +90,7 @@ class Environment:
         self.resources, self.program, self.scale = resources, program, scale
         loops, contacts = _find_loops(contacts)
         # Contacts that read the same coefficient are summed first, and multiplied once.
-        sums: dict[tuple[object, ...], dict[Own, list[Expression]]] = defaultdict(lambda: defaultdict(list))
+        sums: dict[tuple[Coefficient, int | None], dict[Own, list[Expression]]] = defaultdict(lambda: defaultdict(list))
         strengths = {}
         for number, contact in enumerate(contacts):
             items = contact.items(resources.system)

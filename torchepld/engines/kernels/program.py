@@ -19,7 +19,8 @@ class Node:
 
     def __init__(self, number: int, text: Text, inputs: Sequence["Node"], declares: str) -> None:
         self.number, self.name, self.text, self.inputs, self.declares = number, f"v{number}", text, inputs, declares
-        self.written, self.in_loop = False, any(node.in_loop for node in inputs)
+        self.written = False
+        self.in_loop: bool = any(node.in_loop for node in inputs)
         self.slot: Callable[[float], Node] | None = None  # of a coefficient: gives it times a constant, for free
 
 

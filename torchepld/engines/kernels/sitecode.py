@@ -116,7 +116,9 @@ class SiteCode(Resources):
         return Update(f"{name}{len(self.updates)}", sites)
 
     def _arrange_stages(self) -> None:
-        passes, numbers, stages, buffer = [], [], [], 0
+        passes: list[Any] = []
+        stages: list[Any] = []
+        numbers, buffer = [], 0
         self.segments: list[range | Stage] = []
         for on_host, run in itertools.groupby(self.scheme.stages, lambda stage: stage.on_host):
             first, joins = len(stages), False
@@ -175,7 +177,8 @@ class SiteCode(Resources):
             "WIDTH": system.width,
             "UPDATES": len(self.updates),
         }
-        sizes |= {"ROW": rows[-1], "WORK": works[-1], "SITE_ROW": max(np.diff(rows)), "SITE_WORK": max(np.diff(works))}
+        sizes |= {"ROW": rows[-1], "WORK": works[-1]}
+        sizes |= {"SITE_ROW": int(max(np.diff(rows))), "SITE_WORK": int(max(np.diff(works)))}
         sizes |= {
             "NEIGHBOURS": len(self.offsets),
             "SHARED": len(self.shared),
@@ -183,7 +186,11 @@ class SiteCode(Resources):
             "NUMBERS": NUMBERS,
         }
         sizes |= {kind.upper(): len(slots) for kind, slots in self.coefficients.slots.items()}
-        tables = {"first_row": rows, "first_work": works, "state_place": self.places(STATE, system.layout()).T.ravel()}
+        tables = {
+            "first_row": rows,
+            "first_work": works,
+            "state_place": self.places(STATE, system.layout()).T.ravel().tolist(),
+        }
         lines = [f"constexpr int {name} = {size};" for name, size in sizes.items()]
         for name, table in tables.items():
             values = ", ".join(map(str, table))
