@@ -64,8 +64,10 @@ def test_monte_carlo_on_odd_tiny_and_bare_rings(sites, J, phonons, device):
 def test_a_thermal_start_is_in_equilibrium_on_a_long_cold_chain(device):
     results = ep.Simulation(ring(100, T=0.005), ep.Run(ensembles=12), ep.Initial("thermal"), device=device).run()
     assert sigmas(results.thermodynamics, "energy", ep.exact_ring(0.005, sites=100, g=0.5)["energy"]) < 4
-    # Spin waves take <1 - M> = T (1 / (1 - g^2 / w) + sum_q 1 / (2 (1 - cos q)) / N), most of it from the longest.
-    assert sigmas(results.thermodynamics, "magnetization", 1 - 0.005 * (2 + 100 / 12)) < 4
+    # Spin waves take <1 - M> = T (1 / (2 (1 - g^2 / w)) + sum_q 1 / (2 (1 - cos q)) / N), most of it from the longest.
+    # That is too skewed for 12 members to tell their own error, but each scatters by T N / sqrt(720).
+    loss, error = 1 - results.thermodynamics["magnetization"][0], 0.005 * 100 / (720 * 12) ** 0.5
+    assert abs(loss - 0.005 * (1 + 100 / 12)) < 4 * error < abs(loss - 0.005)  # the last is without spin waves
     assert results.thermodynamics["magnetization_err"][0] < 0.01
 
 

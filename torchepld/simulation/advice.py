@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ..algebra.operators import spin_matrices
+from ..energy.atoms import find_atoms
 from ..energy.bounds import frequencies, level_spreads
 from ..energy.coefficient import probe_times
 from ..energy.effective import terms_with
@@ -44,6 +45,8 @@ def equilibrium_advice(system: System, run: Run) -> str:
         except InputError as error:
             return error.message
 
+    if not system.timed_keys() and not system.warm and (atoms := find_atoms(system)) and atoms.reservoirs:
+        return "none at the bath's T = 0; give bath.temperature for the responses of one that reservoirs keep"
     if system.timed_keys() or not system.warm:
         return "there is none, since " + ("a value depends on time" if system.timed_keys() else "T = 0")
     why_not_split = caveat("split") or ("" if thermalised(system).all() else "no damped phonon reaches the electrons")

@@ -35,7 +35,7 @@ class Description:
     equilibrium: str = ""  # the scheme and dt that suit averages in equilibrium
 
     def __str__(self) -> str:
-        rows = [f"  {row.key:<12}{row.formula}   [{row.per_site:g} per site]" for row in self.terms.itertuples()]
+        rows = [f"  {row.key:<11} {row.formula}   [{row.per_site:g} per site]" for row in self.terms.itertuples()]
         rows[SHOWN_TERMS:] = [f"  ... and {len(rows) - SHOWN_TERMS} more"] * (len(rows) > SHOWN_TERMS)
         metadata = {
             "sites": f"{self.sites}, each {self.kinds}",

@@ -81,7 +81,7 @@ def monte_carlo(
     run a `Simulation` with the integrator "metropolis".
 
     >>> paramagnet = Model(Lattice("chain", 16), Site(0.5), [Onsite("Sz", -1)], bath=Bath(0.5))
-    >>> round(float(monte_carlo(paramagnet, anneal=20)["energy"][0]), 1)  # -(coth(1) - 1) / 2
+    >>> round(float(monte_carlo(paramagnet, anneal=20).energy[0]), 1)  # -(coth(1) - 1) / 2
     -0.2
     """
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}

@@ -132,11 +132,11 @@ def for_each_atom(value: Coefficient, places: Places) -> ByAtom:
 def _read_mass(lowering: Lowering, key: str, value: Any, places: Places) -> ByAtom:
     if not isinstance(value, str) and not callable(value):
         value = as_tensor(value, key)
-    mass = lowering.value(key, value, places, signed=False)
+    mass = lowering.value(key, value, places)
     if mass.timed:
         raise InputError(key, "it depends on time. Make it constant.")
     if (mass.initial(lowering.sweep.select()) <= 0).any():
-        raise InputError(key, f"{mass.text} is 0 for some atom. Give a mass above 0.")
+        raise InputError(key, f"{mass.text} is 0 or negative for some atom. Give a mass above 0.")
     return for_each_atom(mass, places)
 
 

@@ -23,7 +23,7 @@ def exact_ring(temperature: Any, *, sites: int = 10, J: Any = 1.0, g: Any = 0.0,
 
     An odd antiferromagnetic ring is refused below T of about |J| / (5 sites), where its alternating sum cancels.
 
-    >>> round(float(exact_ring(0.2, g=0.5)["energy"][0]), 4)
+    >>> round(float(exact_ring(0.2, g=0.5).energy[0]), 4)
     -0.341
     """
     sites = inputs.whole(sites, "sites", 1)
