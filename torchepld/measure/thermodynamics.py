@@ -80,6 +80,8 @@ class Statistics:
 
     def pooled_ratio(self, top: str, bottom: str) -> np.ndarray:
         """<top> / <bottom>, both over all members, even if their Hamiltonians differ."""
+        if not self.apart:
+            return self.ratio(top, bottom)
         above, below = (self.origin[name] + self.means[name] for name in (top, bottom))
         scale = self.weights.mean(below) or np.nan
         ratio = self.weights.mean(above) / scale
