@@ -22,7 +22,8 @@ def standard_error(series: np.ndarray) -> float:
     spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2
     covariance = np.fft.irfft(spectrum.mean(0))[: length + length % 2] / length
     pairs = covariance[::2] + covariance[1::2]
-    kept = max(1, int(np.argmin(np.append(pairs, 0) > 0)))
+    positive = pairs > ROUNDING * covariance[0]  # a very short series has exact zeros, which rounding must not decide
+    kept = max(1, int(np.argmin(np.append(positive, False))))
     variance = max(2 * pairs[:kept].sum() - covariance[0], covariance[0] / 2)
     # Subtracting the mean has taken about this share out of every lag.
     lost = min(0.5, min(4 * kept - 1, length) / series.size)
