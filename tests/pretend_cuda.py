@@ -10,6 +10,7 @@ import types
 import weakref
 from collections import Counter
 
+import numpy as np
 import pytest
 import torch
 from torch._C import _functorch
@@ -96,6 +97,16 @@ class PretendCuda(TorchFunctionMode):
             raise RuntimeError(f"Expected all tensors to be on the same device, but {name} got {', '.join(shown)}")
         return involved.pop()
 
+    def _uploads(self, name, arguments, homes):
+        """Whether a call that names no device copies numbers from the host all the same."""
+        if name == "new_tensor":
+            return True
+        if homes[0] == CPU or name not in (*INDEXING, "copy_"):
+            return False
+        given = [*arguments[1], *arguments[2:]] if isinstance(arguments[1], tuple) else arguments[1:]
+        host_tensors = [x for x in given if isinstance(x, torch.Tensor) and x.ndim and self.home(x) == CPU]
+        return bool(host_tensors) or any(isinstance(x, list | np.ndarray) for x in given)
+
     def __torch_function__(self, function, _, arguments=(), options=None):
         options, name = dict(options or {}), getattr(function, "__name__", "")
         if name in ("to", "cpu", "cuda"):
@@ -118,6 +129,7 @@ class PretendCuda(TorchFunctionMode):
         if name == "__array__" or (name == "numpy" and not options.get("force")):
             raise TypeError("can't convert a cuda tensor to numpy. Use Tensor.cpu() first.")
         device = self._check(name, tensors, homes)
+        self.counts["uploads"] += self._uploads(name, arguments, homes)
         self.counts["waits"] += name in READ_BACK
         result = function(*arguments, **options)
         given = {id(_storage(tensor)) for tensor in tensors}

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from combinations import random_model
-from emulated_gpu import EmulatedGpu
+from emulated_gpu import DATA_RACE, EmulatedGpu
 from helpers import HEISENBERG, command, everything, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -20,6 +20,7 @@ from torchepld.engines.base import Job, Unavailable
 from torchepld.engines.cpu.compiler import load_library
 from torchepld.engines.cuda.engine import CudaEngine, cuda_source, resident_geometry
 from torchepld.engines.cuda.runtime import Gpu, compile_image
+from torchepld.engines.kernels.site import KernelSite
 from torchepld.engines.kernels.sitecode import SiteCode
 from torchepld.engines.reference import TorchEngine
 from torchepld.measure.observables import Observables
@@ -60,6 +61,15 @@ def mixed_sites(size):
     return ep.Model(ep.Lattice("honeycomb", size), sites, terms, bath=ep.Bath(0.3))
 
 
+def springs():
+    """At an open edge a spring reads whether its far end is there, while that site's electrons move."""
+    terms = [
+        ep.Bond(f"-{HEISENBERG} + 0.05 * (x_i - x_j)**2", shell=1),
+        ep.Phonon("Sz", name="x", coupling=0.5, frequency=0.5, damping=0.1),
+    ]
+    return ep.Model(ep.Lattice("chain", 5, periodic=False), ep.Site(1), terms, bath=ep.Bath(0.3))
+
+
 WAVES = ep.Phonon("Sx", coupling="0.1 * k", frequency="1 + k", damping=0.1)
 BOTH = ("resident", "staged")
 VARIANTS = {  # the model, its members, the job's options, the kernels, and the tolerance; noise is drawn in float32
@@ -74,6 +84,8 @@ VARIANTS = {  # the model, its members, the job's options, the kernels, and the 
     "long bonds": (long_bonds(67), 2, {}, BOTH, 1e-10),
     "split": (mixed_sites([4, 5]), 7, {"integrator": "split"}, BOTH, 1e-5),
     "metropolis": (mixed_sites([4, 5]), 7, {"integrator": "metropolis"}, BOTH, 1e-5),
+    "springs, split": (springs(), 29, {"integrator": "split"}, BOTH, 1e-5),
+    "springs, metropolis": (springs(), 29, {"integrator": "metropolis"}, BOTH, 1e-5),
     "host stages": (ring(70, T=0.3, more=[WAVES]), 2, {}, ["staged"], 1e-5),
     "host stages, split": (ring(70, T=0.3, more=[WAVES]), 2, {"integrator": "split"}, ["staged"], 1e-5),
 }
@@ -188,13 +200,27 @@ BLOCK_BARRIER = "      __syncthreads();"
 @pytest.mark.parametrize(("sites", "barrier"), [(10, BLOCK_BARRIER), (263, "wait_for_grid(a.arrivals)")])
 def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial(sites, barrier):
     job = make_job(ring(sites, T=0.3), 3)
-    broken = CudaEngine(job, EmulatedGpu((barrier, "")))
+    with pytest.raises(Unavailable, match=f"failed with {DATA_RACE}"):
+        trajectory(CudaEngine(job, EmulatedGpu((barrier, ""))))
+    broken = CudaEngine(job, EmulatedGpu((barrier, ""), reports_races=False))
     assert not (trajectory(broken) - trajectory(TorchEngine(job))).abs().max() < 1e-3
     choose._proven.clear()
     with pytest.raises(Unavailable, match="disagrees"):
         choose.proven(broken)
     sound = CudaEngine(job, EmulatedGpu())
     assert choose.proven(sound) is sound
+
+
+@pytest.mark.parametrize("kernel", BOTH)
+def test_the_emulation_catches_a_race_that_changes_no_number(kernel, monkeypatch):
+    """Every stage stores the constant PRESENCE again, while a neighbour reads it."""
+    share = KernelSite.share
+    monkeypatch.setattr(KernelSite, "share", lambda site, with_presence: share(site, True))
+    job = make_job(springs(), 29, integrator="split")
+    unwatched = emulated(job, kernel, reports_races=False)
+    assert (trajectory(unwatched) - trajectory(TorchEngine(job))).abs().max() < 1e-5
+    with pytest.raises(Unavailable, match=f"failed with {DATA_RACE}"):
+        trajectory(emulated(job, kernel))
 
 
 @pytest.mark.parametrize(

@@ -208,7 +208,7 @@ void load(const Arguments* arguments, long long blocks, const Real* state) {
         for (int n = 0; n < SITES * WIDTH; n++)
           if (STATE_PLACES.of[n] >= 0) view.rows[place * ROW + STATE_PLACES.of[n]][lane] = from[n];
       }
-      run_pass<0>(a, view, place, place + 1);  // shows it to the neighbours
+      run_pass<SHOW_STATE>(a, view, place, place + 1);
     }
   }
 }

@@ -88,7 +88,7 @@ INLINE Doubles fused_minus(Doubles a, Doubles b, Doubles c) { return __builtin_i
 INLINE Floats fused_minus(Floats a, Floats b, Floats c) { return __builtin_ia32_vfnmaddps256(a, b, c); }
 #endif
 
-INLINE bool any(Lanes mask) {
+INLINE bool any_lane(Lanes mask) {
 #if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
   return __builtin_ia32_ptestmd512((Ints)mask, (Ints)mask, -1);
 #elif defined(__x86_64__) && BYTES == 32

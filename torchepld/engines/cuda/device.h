@@ -10,7 +10,7 @@ typedef float Floats;
 typedef unsigned Words;
 
 INLINE Real constant(double x) { return Real(x); }
-INLINE bool any(bool mask) { return mask; }
+INLINE bool any_lane(bool mask) { return mask; }
 INLINE float floats(float x) { return x; }
 INLINE float from_signed(unsigned x) { return float(int(x)); }
 INLINE float from_bits(unsigned x) { return __uint_as_float(x); }

@@ -45,6 +45,32 @@ struct ResidentCell : Thread {
   }
 };
 
+// The three things that a thread does to its site. `with_constant` calls each with the sublattice as a constant.
+struct LoadSite {
+  ResidentCell& me;
+
+  template <int SITE>
+  MEMBER void operator()(Constant<SITE>) const {
+    me.copy_row<SITE, true>();
+    update<SHOW_STATE, SITE, Real>(me);
+  }
+};
+
+struct AdvanceSite {
+  ResidentCell& me;
+  int stage;
+
+  template <int SITE>
+  MEMBER void operator()(Constant<SITE>) const { take_stage<SITE>(me, stage); }
+};
+
+struct StoreSite {
+  ResidentCell& me;
+
+  template <int SITE>
+  MEMBER void operator()(Constant<SITE>) const { me.copy_row<SITE, false>(); }
+};
+
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) resident(const Arguments a) {
   // Threads go by site, then by member and cell, so that a warp seldom holds two sublattices.
   const int cells = a.cells, per_block = blockDim.x / (cells * SITES);
@@ -52,18 +78,15 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) resident(const Arg
   ResidentCell me(a, blockIdx.x * per_block + place / cells, place % cells, threadIdx.x / held);
   const bool active = me.site < SITES && me.member < a.members;  // the others only keep the barriers
   me.origin = place - me.cell, me.writes = 0;
-  if (active) with_constant<SITES>(me.site, [&](auto site) {
-    me.copy_row<decltype(site)::value, true>();
-    update<0, decltype(site)::value, Real>(me);
-  });
+  if (active) with_constant<SITES>(me.site, LoadSite{me});
   const int stage_count = a.stage_count, end = int(a.last) / stage_count;
   LOOP for (me.n = int(a.first) / stage_count; me.n < end; me.n++) {
     LOOP for (int number = 0; number < stage_count; number++) {
       // One barrier is enough. A stage writes the other buffer, or else one colour, on which that colour does not depend.
       __syncthreads();
       me.reads = a.stages[number].reads * SHARED, me.writes = a.stages[number].writes * SHARED;
-      if (active) with_constant<SITES>(me.site, [&](auto site) { take_stage<decltype(site)::value>(me, number); });
+      if (active) with_constant<SITES>(me.site, AdvanceSite{me, number});
     }
   }
-  if (active) with_constant<SITES>(me.site, [&](auto site) { me.copy_row<decltype(site)::value, false>(); });
+  if (active) with_constant<SITES>(me.site, StoreSite{me});
 }

@@ -3,6 +3,8 @@
 import contextlib
 import ctypes
 import importlib
+import importlib.metadata
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +16,8 @@ from ..kernels.cache import cached
 # Contraction stays off, as on the CPU: the source says where to fuse.
 OPTIONS = ("--std=c++17", "--fmad=false", "--ptxas-options=--verbose")
 REFUSALS = (720, 801)  # CUDA_ERROR_COOPERATIVE_LAUNCH_TOO_LARGE and CUDA_ERROR_NOT_SUPPORTED
+MAX_ERRORS_SHOWN = 3
+MAX_ERROR_LENGTH = 240
 
 
 class CooperationRefused(Unavailable):
@@ -24,6 +28,14 @@ def _install_command() -> str:
     """The extras cannot choose a CUDA version: a bound there could make pip replace the user's torch."""
     major = (torch.version.cuda or "").partition(".")[0]
     return f'pip install "cuda-bindings=={major}.*"' if major else "pip install cuda-bindings"
+
+
+def _version_advice() -> str:
+    """Bindings look for the NVRTC of their own major version, and torch brings only that of its own."""
+    bindings = importlib.metadata.version("cuda-bindings")
+    if not torch.version.cuda or bindings.partition(".")[0] == torch.version.cuda.partition(".")[0]:
+        return ""
+    return f"; cuda-bindings {bindings} does not suit torch's CUDA {torch.version.cuda}, so run `{_install_command()}`"
 
 
 def _bindings(name: str) -> Any:
@@ -38,11 +50,30 @@ def _call(function: Any, *arguments: Any, refusals: tuple[int, ...] = ()) -> Any
     try:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:  # the library behind the binding is missing
-        raise Unavailable(f"{function.__name__} failed: {error}") from error
+        reason = str(error).strip().partition("\n")[0]
+        raise Unavailable(f"{function.__name__} failed: {reason}{_version_advice()}") from error
     if status != 0:
         error_type = CooperationRefused if status in refusals else Unavailable
         raise error_type(f"{function.__name__} failed with {status!r}")
     return results[0] if len(results) == 1 else results
+
+
+def nvrtc_version() -> str:
+    """Such as "12.8"."""
+    major, minor = _call(_bindings("nvrtc").nvrtcVersion)
+    return f"{major}.{minor}"
+
+
+def _first_errors(log: str, status: object) -> str:
+    """The first errors of a compiler's log. They name the cause, while later ones mostly follow from them."""
+    errors = [line.strip() for line in log.splitlines() if re.search(r"\b(error|fatal)\b.*:", line)]
+    if not errors:
+        return f"{status!r}, and its log names no error"
+    shown = [line[:MAX_ERROR_LENGTH] for line in errors[:MAX_ERRORS_SHOWN]]
+    hidden = len(errors) - len(shown)
+    if hidden > 0:
+        shown.append(f"and {hidden} more")
+    return "; ".join(shown)
 
 
 def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
@@ -65,7 +96,7 @@ def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
         log = fetch("ProgramLog").rstrip(b"\0").decode(errors="replace")
         if status != 0:
-            raise Unavailable(f"NVRTC could not compile the kernel: {log[-600:]}")
+            raise Unavailable(f"NVRTC {nvrtc_version()} could not compile the kernel: {_first_errors(log, status)}")
         return fetch(form), log
     finally:
         nvrtc.nvrtcDestroyProgram(program)
@@ -94,7 +125,7 @@ class Gpu:
 
     def image(self, source: str) -> bytes:
         major, minor = torch.cuda.get_device_capability(self.device)
-        identity = f"{_call(_bindings('nvrtc').nvrtcVersion)} {major}.{minor} {OPTIONS} {source}"
+        identity = f"{nvrtc_version()} {major}.{minor} {OPTIONS} {source}"
         return cached(identity, lambda: compile_image(source, 10 * major + minor)[0])
 
     def stream(self) -> int:

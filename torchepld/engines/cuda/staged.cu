@@ -41,6 +41,20 @@ INLINE void wait_for_grid(unsigned long long* arrivals) {
   __syncthreads();
 }
 
+// One task of a thread. `with_constant` calls it with the sublattice as a constant.
+struct ShowOrAdvanceSite {
+  StagedCell& me;
+  bool only_show;  // a state that the host has loaded is first shown to the neighbours
+  int stage;
+
+  template <int SITE>
+  MEMBER void operator()(Constant<SITE>) const {
+    if (!only_show) return take_stage<SITE>(me, stage);
+    me.locate<SITE>();
+    update<SHOW_STATE, SITE, Real>(me);
+  }
+};
+
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) staged(const Arguments a) {
   // A task is one sublattice of a block's worth of units. A block takes the same tasks in every stage.
   const unsigned cells = a.cells, units = a.units, chunks = (units + blockDim.x - 1) / blockDim.x;
@@ -55,12 +69,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) staged(const Argum
       me.n = stage / stage_count;
       me.reads = a.stages[number].reads * SHARED;
       me.writes = stage < first ? 0 : a.stages[number].writes * SHARED;
-      with_constant<SITES>(me.site, [&](auto site) {
-        constexpr int SITE = decltype(site)::value;
-        if (stage >= first) return take_stage<SITE>(me, number);
-        me.locate<SITE>();
-        update<0, SITE, Real>(me);
-      });
+      with_constant<SITES>(me.site, ShowOrAdvanceSite{me, stage < first, number});
     }
   }
 }

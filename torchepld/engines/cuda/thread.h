@@ -83,15 +83,24 @@ INLINE void put_frame(const Cell& me, Real* frame) {
   if constexpr (I + 1 < PARAMS) put_frame<SITE, I + 1>(me, frame);
 }
 
+// One pass over one site. `with_constant` calls it with the number of the pass's update as a constant.
+template <int SITE, class Cell>
+struct TakePass {
+  Cell& me;
+
+  template <int UPDATE>
+  MEMBER void operator()(Constant<UPDATE>) const {
+    me.template locate<SITE>();
+    update<UPDATE, SITE, Real>(me);
+  }
+};
+
 // Stage `number` of step `me.n`.
 template <int SITE, class Cell>
 INLINE void take_stage(Cell& me, int number) {
   const Arguments& a = me.a;
   LOOP for (me.pass = a.stages[number].first_pass; me.pass < a.stages[number + 1].first_pass; me.pass++) {
-    with_constant<UPDATES>(a.passes[me.pass].update, [&](auto which) {
-      me.template locate<SITE>();
-      update<decltype(which)::value, SITE, Real>(me);
-    });
+    with_constant<UPDATES>(a.passes[me.pass].update, TakePass<SITE, Cell>{me});
   }
   if (number == a.stage_count - 1 && a.frame_of[me.n] >= 0)
     put_frame<SITE>(me, a.frames + ((a.frame_of[me.n] * a.units + me.unit()) * SITES + SITE) * PARAMS);

@@ -8,6 +8,8 @@
 //     normals<DRAWS>(stream, first, out)        standard normals, four to a draw
 // state_place(site * WIDTH + i) is where number i of a site's stored state is in the cell's row, or -1.
 
+constexpr int SHOW_STATE = 0;  // the update that only shows a site's state to its neighbours
+
 struct Pass {  // sitecode.py makes these tables
   int update, half_steps, visit;
 };
@@ -22,6 +24,7 @@ struct Constant {
 };
 
 // Calls `function` with `number` as a constant, so that each case gets code of its own.
+// CUDA code must pass a function object: NVRTC up to 13.1 takes a generic lambda for host code, and refuses it.
 template <int COUNT, class Function>
 INLINE void with_constant(int number, Function function) {
   if (COUNT == 1 || number == COUNT - 1) function(Constant<COUNT - 1>());

@@ -86,7 +86,7 @@ class KernelSite(Site):
     def only(self, group: Group, colour: Expression) -> None:
         """From here on, only the sites of that colour change."""
         self._mask = self.program.node("{0} == {1}", self.value(group.colours).node(), colour.node(), declares="auto")
-        self.program.do("if (!any({0})) return", self._mask)
+        self.program.do("if (!any_lane({0})) return", self._mask)
 
     def once(self, make: Callable[..., Any], *arguments: Any) -> Any:
         if (make, arguments) not in self.resources.made:
@@ -117,19 +117,24 @@ class KernelSite(Site):
         self.write(register, components, values)
         self.moved |= zip(components, self.read(register, components))
 
-    def share(self) -> None:
-        """Show what has moved. This comes last, when it is known what the neighbours want to see."""
+    def share(self, with_presence: bool) -> None:
+        """Show what has moved. This comes last, when it is known what the neighbours want to see.
+
+        A site's PRESENCE is the constant 1. It is stored along with the moments only `with_presence`.
+        """
         turned = self.amplitudes[0] in self.moved
         electrons = self._electrons(array(self.moved[each] for each in self.amplitudes)) if turned else None
         for place, (sublattice, component) in enumerate(self.resources.shared):
-            if sublattice != self.sublattice or not (turned if component.kind == MOMENT else component in self.moved):
+            if sublattice != self.sublattice:
                 continue
-            if component.kind != MOMENT or not electrons:
+            if component in self.moved:
                 value = self.moved[component]
+            elif electrons and component == PRESENCE and with_presence:
+                value = self.number(1)
+            elif electrons and component.kind == MOMENT and component != PRESENCE:
+                value = electrons.moment(component) / self._scale(component)
             else:
-                value = (
-                    self.number(1) if component == PRESENCE else electrons.moment(component) / self._scale(component)
-                )
+                continue
             self.program.do(f"cell.share({place}, {{0}})", value.node())
 
     def existing(self, components: Sequence[Component], values: Any) -> np.ndarray:
@@ -204,7 +209,8 @@ class KernelSite(Site):
             body += [f"{old.name} = @_moving ? {new.name} : {old.name};" for old, new in zip(carried, results)]
             body.append(f"@_moving = @_moving & ({results[-2].name} > {results[-1].name});")
             lines = [f"V {old.name} = {value.name};" for old, value in zip(carried, first)]
-            lines += [f"auto @_moving = {mask.name};", f"LOOP for (int n = 0; n < {most} && any(@_moving); n++) {{"]
+            lines.append(f"auto @_moving = {mask.name};")
+            lines.append(f"LOOP for (int n = 0; n < {most} && any_lane(@_moving); n++) {{")
             lines += [
                 *(f"  {line}" for line in body),
                 "}",

@@ -69,8 +69,12 @@ class SiteCode(Resources):
         for stage in [Stage(show_state), *self.scheme.stages]:
             if not stage.on_host and stage.update not in self.updates:
                 self.updates[stage.update] = self._generate(stage)
-        for site in (site for update in self.updates.values() for group in update.sites for site in group):
-            site.share()
+        for function, update in self.updates.items():
+            # Colours keep a site's moments apart from their readers, but any neighbour may read its PRESENCE at any
+            # time. So in a single buffer only `show_state`, during which nobody reads, may store it.
+            with_presence = function is show_state or self.buffers > 1
+            for site in itertools.chain.from_iterable(update.sites):
+                site.share(with_presence)
         self._arrange_stages()
         self.statements, self.flops = (self._per_step(count) for count in (lambda _: 1, _flops))
         self.text = "\n".join([self._sizes(), *self._functions(), self._dispatch()])
