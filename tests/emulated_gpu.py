@@ -47,8 +47,8 @@ class HostDriver:
     """The driver calls, with the results in the bindings' form.
 
     It reports room for `processors` blocks at once, and grants a cooperative launch `granted` of them. `spills` has the
-    local bytes of a kernel by name. `reverse` turns the order of blocks and threads round. A data race fails its launch,
-    unless `reports_races` is false, as on a real device. `float64_slowdown` is float32's speed over float64's.
+    local bytes of a kernel by name. `reverse` turns the order of blocks and threads round. A data race fails its
+    launch, unless `reports_races` is false, as on a real device. `float64_slowdown` is what it reports.
     """
 
     CUstream = int

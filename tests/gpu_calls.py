@@ -23,10 +23,14 @@ CELLS = 6
 
 
 @contextlib.contextmanager
-def idle_gpu():
+def idle_gpu(capacity=16e9):
     """A pretend device whose kernels are counted and not run, so that large runs are quick."""
     emulated = EmulatedGpu()
-    with pytest.MonkeyPatch.context() as patch, pretend_cuda() as device, warnings.catch_warnings(action="ignore"):
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pretend_cuda(1, capacity) as device,
+        warnings.catch_warnings(action="ignore"),
+    ):
 
         def count_launch(*_):
             device.counts["launches"] += 1
@@ -35,6 +39,7 @@ def idle_gpu():
         patch.setattr(emulated.driver, "_emulate", count_launch)
         patch.setattr(cuda_engine, "open_gpu", lambda device: emulated)
         patch.setattr("torchepld.engines.choose.proven", lambda engine: engine)
+        patch.setattr(torch, "empty", torch.zeros)  # no kernel fills the frames
         yield device
 
 
@@ -45,9 +50,7 @@ def counts_of_run(model, **run):
         simulation._make_ready()
         simulation._stepper.pace = 10**6
         before = device.counts.copy()
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("torch.empty", torch.zeros)  # no kernel fills the frames
-            simulation.run()
+        simulation.run()
         return device.counts - before
 
 
@@ -76,9 +79,9 @@ def per_samples(model, samples, ensembles):
 if __name__ == "__main__":
     dipoles = MODELS["dipolar forces"][0]
     work = {
-        "128 samples of 1,024 rings of 128 sites": lambda: per_samples(paper_ring(128), 128, 512),
-        "64 samples of two lattices of 12 dipoles": lambda: counts_per(dipoles(CELLS), 64, sample_every=1),
-        "their 64 steps alone": lambda: counts_per(dipoles(CELLS), 64, sample_every=1000),
+        "128 more samples of 1,024 rings of 128 sites": lambda: per_samples(paper_ring(128), 128, 512),
+        "64 steps of two lattices of 24 dipoles, each sampled": lambda: counts_per(dipoles(CELLS), 64, sample_every=1),
+        "those steps without the samples": lambda: counts_per(dipoles(CELLS), 64, sample_every=1000),
         "a tempering swap, with the steps up to it": per_swap,
         "a step with dipoles, `rk4`": lambda: per_step("dipolar forces", "rk4"),
         "a step with dipoles, `split`": lambda: per_step("dipolar forces", "split"),

@@ -13,7 +13,6 @@ from pretend_cuda import pretend_cuda
 import torchepld as ep
 from torchepld.measure.lowpass import LowPass
 from torchepld.measure.spectrum import SpectrumRecorder, spectrum_doubts
-from torchepld.simulation import stepper
 from torchepld.terms.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
@@ -104,7 +103,7 @@ def test_harmonics_of_nonlinear_motion_are_found_and_filtered_member_by_member()
 def test_bytes_depend_neither_on_chunks_nor_threads_nor_stops_within_a_check(tmp_path, monkeypatch):
     fields = np.linspace(2.3, 4, 12)
     whole = anharmonic(fields).run().spectrum
-    monkeypatch.setattr(stepper, "FRAME_NUMBERS", 48 * 37)
+    monkeypatch.setattr("torchepld.simulation.footprint.BATCH_NUMBERS", 48 * 37)
     threads = torch.get_num_threads()
     torch.set_num_threads(3)
     try:

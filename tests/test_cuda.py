@@ -1,4 +1,4 @@
-"""The CUDA path without a GPU: NVRTC compiles it, and the same source runs on the host under the real launch code."""
+"""The CUDA path without a GPU: its source runs on the host under the real launch code."""
 
 import os
 import re
@@ -17,9 +17,9 @@ import torchepld as ep
 from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.engines import choose
 from torchepld.engines.base import Job, Unavailable
-from torchepld.engines.cpu.compiler import load_library
-from torchepld.engines.cuda.engine import CudaEngine, cuda_source, resident_geometry
-from torchepld.engines.cuda.runtime import Gpu, compile_image
+from torchepld.engines.cuda import trial
+from torchepld.engines.cuda.engine import CudaEngine, resident_geometry
+from torchepld.engines.cuda.runtime import Gpu, nvrtc_version
 from torchepld.engines.kernels.site import KernelSite
 from torchepld.engines.kernels.sitecode import SiteCode
 from torchepld.engines.reference import TorchEngine
@@ -164,36 +164,6 @@ def test_a_second_kernel_is_compiled_only_if_the_first_spills(sites, spills, com
     assert (trajectory(engine) - trajectory(TorchEngine(job))).abs().max() < 1e-5
 
 
-def local_bytes(job, kernel, architecture):
-    """Stack, spill stores and spill loads, from the compiler's log."""
-    image, log = compile_image(cuda_source(SiteCode(job), [kernel]), architecture)
-    assert image.startswith(b"\x7fELF") and log.count("Compiling entry function") == 1
-    return [int(count) for count in re.findall(r"(\d+) bytes (?:spill|stack)", log)]
-
-
-@pytest.mark.parametrize(
-    ("kind", "size", "spin", "noise", "kernel", "architecture"),
-    [
-        ("honeycomb", [3, 3], 1.5, "classical", "staged", 90),
-        ("kagome", [3, 3], 1.5, "classical", "resident", 90),
-        ("pyrochlore", [3, 3, 3], 1.5, "classical", "resident", 80),
-        ("chain", 10, 1, "quantum", "resident", 80),
-    ],
-)
-def test_the_papers_phonons_do_not_spill_in_float64(kind, size, spin, noise, kernel, architecture):
-    """experiments/gpu_registers.py compiles every combination."""
-    job = make_job(ring(size, kind=kind, spin=spin, T=0.3, noise=noise))
-    assert local_bytes(job, kernel, architecture) == [0, 0, 0]
-
-
-@pytest.mark.parametrize(
-    ("name", "kernel"), [("long bonds", "resident"), ("metropolis", "resident"), ("host stages, split", "staged")]
-)
-def test_nvrtc_compiles_the_other_kinds_of_stage(name, kernel):
-    model, members, options, *_ = VARIANTS[name]
-    assert local_bytes(make_job(model, members, **options), kernel, 80) == [0, 0, 0]
-
-
 BLOCK_BARRIER = "      __syncthreads();"
 
 
@@ -204,11 +174,11 @@ def test_the_emulation_catches_a_removed_barrier_and_so_does_the_trial(sites, ba
         trajectory(CudaEngine(job, EmulatedGpu((barrier, ""))))
     broken = CudaEngine(job, EmulatedGpu((barrier, ""), reports_races=False))
     assert not (trajectory(broken) - trajectory(TorchEngine(job))).abs().max() < 1e-3
-    choose._proven.clear()
+    trial.passed.clear()
     with pytest.raises(Unavailable, match="disagrees"):
-        choose.proven(broken)
+        trial.proven(broken)
     sound = CudaEngine(job, EmulatedGpu())
-    assert choose.proven(sound) is sound
+    assert trial.proven(sound) is sound
 
 
 @pytest.mark.parametrize("kernel", BOTH)
@@ -224,11 +194,45 @@ def test_the_emulation_catches_a_race_that_changes_no_number(kernel, monkeypatch
 
 
 @pytest.mark.parametrize(
+    ("kernel", "damage"),
+    [
+        ("resident", ("step = a.step + n;", "step = n;")),
+        ("resident", ("step = a.step + n;", "step = unsigned(a.step + n);")),
+        ("staged", ("step = a.step + n;", "step = a.step;")),
+        ("resident", ("me.n = int(a.first) / stage_count;", "me.n = 0;")),
+        ("staged", ("(a.frame_of[me.n] * a.units", "(0 * a.units")),
+        ("resident", ("(a.frame_of[me.n] * a.units", "((me.n < 2 ? me.n : 2) * a.units")),
+        ("resident", ("StoreSite{me}", "LoadSite{me}")),
+    ],
+)
+def test_the_trial_catches_a_wrong_step_or_frame(kernel, damage):
+    trial.passed.clear()
+    job = make_job(ring(T=0.3), 3)
+    with pytest.raises(Unavailable, match="disagrees"):
+        trial.proven(emulated(job, kernel, damage=damage, reports_races=False))
+
+
+def test_the_trial_asks_for_no_value_beyond_its_own_few_steps():
+    times = []
+
+    def field(t):
+        times.append(t)
+        return 0.1 * t
+
+    engine = emulated(make_job(ring(T=0.3, more=[ep.Onsite("Sx", field)]), dt=0.01), "resident")
+    trial.passed.clear()
+    times.clear()
+    trial.proven(engine)
+    assert max(times) == pytest.approx(0.01 * trial.STEPS)
+    assert (trajectory(engine) - trajectory(TorchEngine(engine.job))).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize(
     "damage", [("a.numbers[pass * NUMBERS + j]", "a.numbers[j]"), (BLOCK_BARRIER, "if (active) __syncthreads();")]
 )
 def test_a_kernel_that_fails_its_trial_is_not_used(monkeypatch, damage):
-    choose._proven.clear()
-    monkeypatch.setattr(choose, "fused_engine", lambda job: choose.proven(CudaEngine(job, EmulatedGpu(damage))))
+    trial.passed.clear()
+    monkeypatch.setattr(choose, "fused_engine", lambda job: trial.proven(CudaEngine(job, EmulatedGpu(damage))))
     with pytest.warns(ep.EpldWarning, match="torch engine"):
         assert ep.Simulation(ring(T=0.3), device="cpu").engine.startswith("torch, because")
     with pytest.raises(ep.RunError, match=r"disagrees|cuLaunchKernel"):
@@ -241,6 +245,16 @@ def test_missing_bindings_name_the_version_that_suits_torch(monkeypatch, version
     monkeypatch.setattr(torch.version, "cuda", version)
     with pytest.raises(Unavailable, match=re.escape(f"pip install {advice}")):
         Gpu(torch.device("cuda"))
+
+
+def test_bindings_of_another_cuda_than_torchs_are_named(monkeypatch):
+    def without_library():
+        raise RuntimeError("Failure finding libnvrtc.so\nin many places")
+
+    monkeypatch.setattr("cuda.bindings.nvrtc.nvrtcVersion", without_library)
+    monkeypatch.setattr(torch.version, "cuda", "11.8")
+    with pytest.raises(Unavailable, match=r'libnvrtc.so; cuda-bindings .* CUDA 11.8, .*"cuda-bindings==11\.\*"'):
+        nvrtc_version()
 
 
 def test_a_checkpoint_moves_between_the_engines(monkeypatch, tmp_path, device):
@@ -336,7 +350,7 @@ def test_no_tensor_strays_and_no_step_asks_the_host(chart, monkeypatch):
                 ep.Record(operators=["Sx"], q=[[0] * model.lattice.dimensions]),
             )
             with pytest.raises(NotImplementedError, match="copy out of meta"):  # only the last line goes to the host
-                observables.measure(frames, job.half_step_times(0, 0), observables.detailed)
+                observables.measure(frames, engine.half_step_times(0, 0), observables.detailed)
         assert frames.device.type == engine.read().device.type == "meta"
 
 
@@ -344,10 +358,3 @@ def test_no_tensor_strays_and_no_step_asks_the_host(chart, monkeypatch):
 def test_asking_for_a_missing_gpu_says_why(capsys, tmp_path):
     assert command("run", "ring", "--device", "cuda", "--out", tmp_path) == 2
     assert re.search("--device: cuda is not available: (torch|no GPU)", capsys.readouterr().err)
-
-
-def test_the_printed_kernels_compile_as_they_stand(capsys):
-    assert command("show", "ring", "--source", "cuda", "--dtype", "float32") == 0
-    assert compile_image(capsys.readouterr().out, 80)[0]
-    assert command("show", "ring", "--source", "cpu") == 0
-    assert load_library(capsys.readouterr().out).lanes() >= 2

@@ -46,7 +46,7 @@ def test_swaps_along_any_axis_keep_langevins_function_and_the_rate_of_independen
 
 @pytest.mark.filterwarnings("ignore:The point")
 def test_swapping_always_is_caught(monkeypatch):
-    monkeypatch.setattr(tempering.Pairing, "thresholds", lambda self, steps: np.full((len(steps), 1), np.inf))
+    monkeypatch.setattr(tempering.Pairing, "thresholds", lambda self, steps: torch.full((len(steps), 1), np.inf))
     table = run_both_axes("T").thermodynamics
     assert sigmas(table, "energy", langevin_energy(table["h"], table["T"])).max() > 10
 

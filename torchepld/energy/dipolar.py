@@ -141,11 +141,15 @@ class DipolarEnergy(PairTerm):
         return -(-math.prod(self._padded) // self.lattice.cells)
 
     @cached_property
-    def _eigenvectors(self) -> tuple[np.ndarray, WaveMatrix, WaveMatrix]:
-        """The eigenvalues (n, 1, *waves), and the changes to their basis and back."""
+    def _eigenvectors(self) -> tuple[Coefficient, WaveMatrix, WaveMatrix]:
+        """The eigenvalues, flattened from (n, *waves), and the changes to their basis and back.
+
+        As a coefficient, the eigenvalues are copied to a device once and not in every sweep.
+        """
         eigenvalues, vectors = np.linalg.eigh(self._kernel)
+        forth = WaveMatrix(vectors.conj().swapaxes(-1, -2))
         back = WaveMatrix(vectors / math.prod(self._padded))
-        return np.moveaxis(eigenvalues, -1, 0)[:, None], WaveMatrix(vectors.conj().swapaxes(-1, -2)), back
+        return Coefficient.constant(np.moveaxis(eigenvalues, -1, 0)), forth, back
 
     def field_noise(self, normals: Tensor, values: Values) -> Tensor:
         """Open directions need noise on the whole padded grid, so `normals` is (3 * noise_draws, members, sites)."""
@@ -153,11 +157,9 @@ class DipolarEnergy(PairTerm):
         padded_sites = math.prod(self._padded) * len(self.g)
         white = normals.unflatten(0, (3, -1)).movedim(1, 2).flatten(2)[..., :padded_sites]
         strength = values[self.strength].view(-1, *[1] * len(self._padded))
-        gain = (
-            (strength.abs() * self._largest_eigenvalue - strength * strength.new_tensor(eigenvalues))
-            .clamp(min=0)
-            .sqrt()
-        )
+        by_wave = values[eigenvalues].view(-1, 1, *self._kernel.shape[:-2])
+        variance = strength.abs() * self._largest_eigenvalue - strength * by_wave
+        gain = variance.clamp(min=0).sqrt()
         spectra = torch.view_as_real(forth(self._to_waves(white, self._padded))) * gain[..., None]
         return self._to_sites(back(torch.view_as_complex(spectra)))
 

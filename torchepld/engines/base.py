@@ -47,10 +47,6 @@ class Job:
     def noise(self) -> Noise:
         return Noise(self.run.seed, self.members.points, self.members.replicas, self.system.lattice.sites, self.device)
 
-    def half_step_times(self, step: int, count: int) -> np.ndarray:
-        """(2 count + 1,): every time at which `count` steps from `step` evaluate the Hamiltonian."""
-        return np.arange(2 * step, 2 * (step + count) + 1) * (self.run.dt / 2)
-
 
 class Engine(ABC):
     name: str
@@ -58,6 +54,12 @@ class Engine(ABC):
 
     def __init__(self, job: Job) -> None:
         self.job = job
+        self.step_at_time_zero = 0  # only a kernel's trial moves it
+
+    def half_step_times(self, step: int, count: int) -> np.ndarray:
+        """(2 count + 1,): every time at which `count` steps from `step` evaluate the Hamiltonian."""
+        first = step - self.step_at_time_zero
+        return np.arange(2 * first, 2 * (first + count) + 1) * (self.job.run.dt / 2)
 
     @abstractmethod
     def load(self, state: Tensor) -> None:

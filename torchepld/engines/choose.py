@@ -1,27 +1,17 @@
-"""Picks the device and the engine, and makes a GPU kernel prove itself before it is trusted."""
+"""Picks the device and the engine."""
 
-import contextlib
-import dataclasses
 import re
 
-import numpy as np
 import torch
 
 from ..algebra import inputs
-from ..algebra.noise import Stream
-from ..energy.hamiltonian import CPU
 from ..errors import InputError, RunError, warn
 from .base import Engine, Job, Unavailable
 from .cpu.engine import CpuEngine
 from .cuda.engine import CudaEngine
+from .cuda.trial import proven
 from .kernels.sitecode import require_supported
 from .reference import TorchEngine
-
-TRIAL_STEPS = 3
-SMALL_LATTICE = 2**12  # sites, up to which the torch engine's trial steps take less than compiling for the CPU
-NUDGE, MOST_GROWTH = 1e-4, 100
-FLIPPED_SHARE = 2e-3  # of the sites, whose Monte Carlo move rounding may have decided the other way
-_proven: set[tuple[torch.device, bool, str]] = set()
 
 
 def choose_device(name: str | torch.device, local_rank: int | None = None) -> torch.device:
@@ -77,61 +67,3 @@ def choose_engine(job: Job, backend: str, insist: bool = False) -> tuple[Engine,
 
 def fused_engine(job: Job) -> Engine:
     return CpuEngine(job) if job.device.type == "cpu" else proven(CudaEngine(job))
-
-
-def proven(engine: CudaEngine) -> CudaEngine:
-    """`engine`, once its first and last member have agreed with the host's for a few steps.
-
-    The host's engine runs on the CPU, so that the trial takes no more of the GPU's memory than a run does.
-    """
-    job = engine.job
-    if (key := (job.device, engine.resident, engine.source)) in _proven:
-        return engine
-    ends = np.unique([0, job.shape[0] - 1])
-    host = _host_engine(dataclasses.replace(job, members=job.system.sweep.select(job.members.index[ends]), device=CPU))
-    state = _trial_state(host.job, 0.0)
-    expected = _trial_steps(host, state)
-    try:
-        row_of_member = torch.tensor(np.arange(job.shape[0]) == ends[-1], device=job.device).long() * (len(ends) - 1)
-        misses = (_trial_steps(engine, state.to(job.device)[row_of_member])[ends].cpu() - expected).abs().amax(-1)
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError as error:
-        raise Unavailable(f"the kernel failed on its trial steps: {error}") from error
-    noisy = job.system.warm or bool(job.system.filters)
-    tolerance = 1e-4 if job.dtype == torch.float32 else 1e-5 if noisy else 1e-10
-    tolerance *= max(1.0, float(expected.abs().max()))
-    allowed = 0.0
-    if job.run.integrator == "metropolis" or (job.own_scheme and job.own_scheme.colouring):
-        allowed = FLIPPED_SHARE
-    elif not misses.max() <= tolerance:  # long steps magnify rounding, as they do any small difference
-        growth = float((_trial_steps(host, _trial_state(host.job, NUDGE)) - expected).abs().max()) / NUDGE
-        tolerance *= min(max(growth, 1), MOST_GROWTH)
-    if not misses.isfinite().all() or (misses > tolerance).double().mean() > allowed:
-        miss = float(misses.max())
-        raise Unavailable(f"the kernel disagrees with the {host.name} engine by {miss:.1e} after {TRIAL_STEPS} steps")
-    _proven.add(key)
-    return engine
-
-
-def _host_engine(job: Job) -> Engine:
-    if job.system.lattice.sites > SMALL_LATTICE:
-        with contextlib.suppress(Unavailable):
-            return CpuEngine(job)
-    return TorchEngine(job)
-
-
-def _trial_state(job: Job, nudge: float) -> torch.Tensor:
-    """(members, sites, width): random, and moved by about `nudge`."""
-    system, size = job.system, 2 * job.system.levels
-    state = 0.3 * job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0].permute(1, 2, 0)
-    state = state + nudge * state.flip(-1).sign()
-    exists = [[system.has(sublattice, each) for each in system.layout()] for sublattice in system.sublattices]
-    state *= torch.tensor(exists).repeat(system.lattice.cells, 1)
-    state[..., :size] /= state[..., :size].norm(dim=-1, keepdim=True)
-    return state.to(job.dtype)
-
-
-def _trial_steps(engine: Engine, state: torch.Tensor) -> torch.Tensor:
-    engine.load(state)
-    return engine.advance(0, TRIAL_STEPS, [TRIAL_STEPS])[0].detach()

@@ -48,7 +48,7 @@ class FusedEngine(Engine):
         self.host.values.forget_all()
 
     def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
-        code, times = self.code, self.job.half_step_times(step, len(frame_of))
+        code, times = self.code, self.half_step_times(step, len(frame_of))
         self._hold_table("timed", times)
         self._hold_table("timed_local", times)
         self._begin(step, frame_of, frames)

@@ -1,15 +1,22 @@
-"""Whether `device = "auto"` should pass a GPU over. The limits are estimates from latencies, not measurements."""
+"""Whether a job suits the GPU. The limits are estimates from latencies, not measurements on one."""
 
 import torch
 
-from .base import Job, Unavailable
+from ..errors import warn
+from .base import Engine, Job, Unavailable
 from .cpu.compiler import toolchain
+from .cuda.engine import CudaEngine
 from .kernels.sitecode import require_supported
 
 # A step on a GPU takes some microseconds however few its sites, in which a core's kernel does a few hundred sites.
 FUSED_SITES_PER_THREAD, MOST_THREADS = 256, 16
 # The torch engine spends a step on some hundred calls, each of which costs more on a GPU until it is this large.
 TORCH_SITES = 4096
+# A step of a model that is not local issues some tens of launches, which take 0.5 to 2 ms however few its sites.
+# In that time the CPU does about this many, with one thread or more: its FFTs and copies hardly gain from threads.
+NON_LOCAL_SITES = 4096
+# Cards for computing take 2 or 3 times as long for float64 as for float32, and those for graphics 32 or 64 times.
+SLOW_FLOAT64 = 8
 
 
 def has_cpu_kernels() -> bool:
@@ -34,10 +41,23 @@ def why_cpu(job: Job, backend: str) -> str:
     members, sites, _ = job.shape
     if not is_fused(job, backend):
         enough = TORCH_SITES
-    elif has_cpu_kernels():
+    elif not has_cpu_kernels():
+        return ""
+    elif job.system.is_local:
         enough = FUSED_SITES_PER_THREAD * min(torch.get_num_threads(), MOST_THREADS)
     else:
-        return ""
+        enough = NON_LOCAL_SITES
     if members * sites >= enough:
         return ""
     return f"{members * sites} sites in all are too few for the GPU, which pays from about {enough} (or ask for cuda)"
+
+
+def warn_if_float64_is_slow(engine: Engine) -> None:
+    if not isinstance(engine, CudaEngine) or engine.job.dtype != torch.float64:
+        return
+    slowdown = engine.gpu.float64_slowdown()
+    if slowdown >= SLOW_FLOAT64:
+        warn(
+            f"This GPU computes in float64 at 1/{slowdown} of its speed in float32. "
+            'If seven digits are enough, use --dtype float32, or dtype="float32" in Python.'
+        )

@@ -34,7 +34,7 @@ class TorchEngine(Engine):
         self.site.values.forget_all()
 
     def _advance(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
-        site, times = self.site, self.job.half_step_times(step, len(frame_of))
+        site, times = self.site, self.half_step_times(step, len(frame_of))
         tables = site.energy.tables(times)
         site.begin(step, len(frame_of))
         for n, frame in enumerate(frame_of):

@@ -177,8 +177,18 @@ class Observables:
         # The user's own energy has no Laplacian, so with one the spin temperature stays empty.
         with_temperature = SPIN_TEMPERATURE[0] in frames.wanted and not self.system.extra
         electronic, bosonic, *sums = self.energies(frames.y, frames.variables, frames.values, with_temperature)
-        extra = sum(self.hamiltonian.extra_energies(frames.y[:, 0], float(frames.times[0])))
-        return [each / self.system.lattice.sites for each in (electronic, electronic + bosonic + extra, *sums)]
+        total = electronic + bosonic + self._extra_energy(frames)
+        return [each / self.system.lattice.sites for each in (electronic, total, *sums)]
+
+    def _extra_energy(self, frames: Frames) -> Tensor | float:
+        """(frames, members). The user's functions take one time, and so one frame, at once."""
+        if not self.system.extra:
+            return 0.0
+        by_frame = []
+        for y, time in zip(frames.y.unbind(1), frames.times.tolist()):
+            first, *others = self.hamiltonian.extra_energies(y, time)
+            by_frame.append(sum(others, first))
+        return torch.stack(by_frame)
 
     def _quadrupole_norm(self, frames: Frames) -> list[Tensor]:
         return [_mean(norm_first(frames.on_sites(self.groups["Q"])))]
@@ -206,12 +216,13 @@ class Observables:
         return {name: torch.cat(values).cpu().numpy() for name, values in found.items()}
 
     def _pieces(self, frames: Tensor, times: np.ndarray, names: list[str]) -> Iterator[Frames]:
-        # One at a time for the user's energy, which takes one time, and for FFTs, which round by the batch's shape.
-        alone = self.system.extra or not self.system.is_local
-        count = 1 if alone else len(frames)
-        if frames.is_cpu:
+        if not frames.is_cpu:
+            count = len(frames)
+        elif self.system.is_local:
             terms = self.system.lattice.cells * len(self.system.interactions) // TERMS_PER_SITE
-            count = min(count, max(1, CACHED_SITES // (frames.shape[1] * max(frames.shape[2], terms))))
+            count = max(1, CACHED_SITES // (frames.shape[1] * max(frames.shape[2], terms)))
+        else:
+            count = 1  # FFTs round by the shape of their batch, and a CPU's results must not depend on it
         for first in range(0, len(frames), count):
             yield Frames(self, frames[first : first + count], times[first : first + count], names)
 

@@ -29,6 +29,10 @@ class Recorder(ABC):
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         """Receive the (steps, members, sites, params) states at due steps, in order."""
 
+    def bytes_per_frame(self) -> int:
+        """The temporaries of `take` for each state, as far as they do not grow with the number of sites."""
+        return 0
+
 
 class StoredRecorder(Recorder):
     """One that goes into checkpoints."""

@@ -136,6 +136,10 @@ class SpectrumRecorder(StoredRecorder):
         )
         return 16 * (math.prod(self.buffer_shape) + math.prod(self.sums_shape) + self.members * sampling)
 
+    def bytes_per_frame(self) -> int:
+        """The waves at every q with their products, in the six copies that filtering makes of them."""
+        return 6 * 2 * self.members * sum(self.series) * torch.complex64.itemsize
+
     @property
     def filled(self) -> int:
         return self.schedule.released(self.samples) - self.blocks.count * self.windows.hop

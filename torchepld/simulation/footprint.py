@@ -4,18 +4,29 @@ The counts are of numbers per site and member, fitted from above to measured pea
 that. What the recorders keep is counted by the recorders.
 """
 
+import math
+from collections.abc import Iterable
+
 from ..energy.evaluation import components_of
 from ..energy.system import System
 from ..engines.base import TABLE_ELEMENTS, Job
+from ..measure.recorders import Recorder
 from ..protocol import Initial
 from ..sampling.search import search_bytes
-from .memory import Needs
-from .stepper import FRAME_NUMBERS, LARGE_STATE
+from .memory import Needs, free_bytes
+from .stepper import LARGE_STATE
 
 DOUBLE = 8
 FIXED_BYTES = 2 * 10**7  # generated code, and the pieces in which noise is drawn
 PER_LONG_RANGE_SOURCE = 50  # its transforms, kernels and copies between the stages
 PER_STATIC_TABLE, PER_TIMED_TABLE = 12, 90  # of a coefficient that differs from place to place
+
+# The states that the recorders get at a time hold at least this many numbers. On a CPU more would leave the cache.
+BATCH_NUMBERS = 2**21
+# On a GPU a batch costs about a hundred launches and one wait whatever its size, so it grows up to this many numbers,
+# as far as measuring it takes no more than that fraction of the spare memory.
+GPU_BATCH_NUMBERS = 2**27
+GPU_BATCH_MEMORY_FRACTION = 1 / 4
 
 
 def _terms_per_site(system: System) -> float:
@@ -65,12 +76,38 @@ def _components(system: System) -> set:
     return components_of(each.polynomial for each in system.interactions)
 
 
+def _measuring_bytes(job: Job) -> float:
+    """Per site and member: one frame, and the temporaries of measuring it."""
+    system = job.system
+    temporaries = system.params + 3 * len(_components(system)) + 4 * system.levels
+    return job.dtype.itemsize * system.params + DOUBLE * temporaries
+
+
+def _fewest_frames(job: Job) -> int:
+    return max(1, BATCH_NUMBERS // math.prod(job.shape))
+
+
+def frames_per_batch(job: Job, needs: Needs, recorders: Iterable[Recorder] = (), ranks_on_device: int = 1) -> int:
+    """How many states the engine stores before the recorders measure them. `needs` is the `footprint`."""
+    if job.device.type == "cpu":
+        return _fewest_frames(job)
+    system = job.system
+    members, sites, _ = job.shape
+    # A CPU measures a batch in pieces. A GPU takes it whole, with all the products of H and all its transforms.
+    sources = sum(len(term.sources) for term in system.long_range)
+    per_site = _measuring_bytes(job) + DOUBLE * (2 * _terms_per_site(system) + PER_LONG_RANGE_SOURCE * sources)
+    per_frame = members * sites * per_site + sum(recorder.bytes_per_frame() for recorder in recorders)
+    spare = free_bytes(job.device) / ranks_on_device - needs.total
+    fitting = int(GPU_BATCH_MEMORY_FRACTION * spare / per_frame)
+    return max(_fewest_frames(job), min(fitting, GPU_BATCH_NUMBERS // math.prod(job.shape)))
+
+
 def footprint(job: Job, fused: bool, initial: Initial) -> Needs:
     system, run, size = job.system, job.run, job.dtype.itemsize
     members, sites, width = job.shape
     units = members * sites
-    frames = max(1, min(FRAME_NUMBERS // (units * width), run.last_step))
-    measuring = size * system.params + DOUBLE * (system.params + 3 * len(_components(system)) + 4 * system.levels)
+    frames = max(1, min(_fewest_frames(job), run.last_step))
+    measuring = _measuring_bytes(job)
     held, stepping = _engine_bytes(job, fused)
     held += size * width * (units * width <= LARGE_STATE)  # the last sound state
     passing = max(_start_bytes(job, initial), stepping + frames * size * system.params, frames * measuring)

@@ -25,10 +25,9 @@ from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
 from .boundedness import warn_if_unbounded
-from .footprint import footprint
+from .footprint import footprint, frames_per_batch
 from .inference import outside_inference_mode
 from .recording import make_averages
-from .stepper import FRAME_NUMBERS
 from .tables import estimates_by_point, thermodynamics_table
 
 SWEEPS_PER_SAMPLE = 4
@@ -37,7 +36,8 @@ SWEEPS_PER_SAMPLE = 4
 def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
     """Equilibrium states of all members, some (frames, members, sites, params) at a time."""
     members = system.sweep.select()
-    needs = footprint(Job(system, members, Run(steps=sweeps), device, torch.float64), True, Initial("thermal"))
+    job = Job(system, members, Run(steps=sweeps), device, torch.float64)
+    needs = footprint(job, True, Initial("thermal"))
     needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * memory.LEAST_PER_MEMBER})
     needs.require()
     chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
@@ -46,7 +46,7 @@ def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: 
     engine = effective.engine_for(metropolis.scheme(system, 1.0))
     engine.load(chains.result().permute(1, 2, 0))
     samples = max(1, sweeps // SWEEPS_PER_SAMPLE)
-    batch = max(1, FRAME_NUMBERS // (system.sweep.members * system.lattice.sites * system.params))
+    batch = frames_per_batch(job, needs)
     for first in range(0, samples, batch):
         stops = SWEEPS_PER_SAMPLE * np.arange(first + 1, min(first + batch, samples) + 1)
         yield engine.advance(SWEEPS_PER_SAMPLE * first, SWEEPS_PER_SAMPLE * len(stops), stops.tolist())

@@ -16,7 +16,7 @@ from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.sweep import Sweep
 from ..engines.base import Engine, Job, Unavailable
 from ..engines.choose import choose_device, choose_dtype, choose_engine
-from ..engines.placement import has_cpu_kernels, is_fused, why_cpu
+from ..engines.placement import has_cpu_kernels, is_fused, warn_if_float64_is_slow, why_cpu
 from ..errors import InputError, RunError, Stopped, warn
 from ..formats.runfile import RunFile, read_run_file
 from ..launch import local_rank
@@ -33,7 +33,7 @@ from .advice import COARSE_PHASE, fastest_rate, review, review_dt
 from .checkpoint import Checkpoint
 from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
-from .footprint import footprint
+from .footprint import footprint, frames_per_batch
 from .inference import outside_inference_mode
 from .ranks import Ranks
 from .recording import header, make_recorders, recorder_bytes
@@ -101,7 +101,8 @@ class Simulation:
             if why and why != self._why_slow:
                 warn(f"Rank {rank} uses the much slower torch engine: {why}.")
         self._tempering = None if self._run.tempering is None else Tempering(self._job, self._ranks)
-        self._stepper = Stepper(engine, self._ranks, self._idle, self._tempering)
+        batch = frames_per_batch(self._job, self._memory, self._recorders.values(), self._ranks.on_this_device)
+        self._stepper = Stepper(engine, self._ranks, self._idle, batch, self._tempering)
         self._has_functions = any(map(callable, functions_of(model).values()))
         self._stepper.may_switch = backend == "auto" and self._has_functions
         self._fastest_seen = fastest_rate(system, self._run) if self._has_functions else 0.0
@@ -137,6 +138,7 @@ class Simulation:
             self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
         review(job, initial, follows_motion=spectrum is not None)
         engine, self._why_slow = choose_engine(job, backend, insist)
+        warn_if_float64_is_slow(engine)
         return engine
 
     @classmethod

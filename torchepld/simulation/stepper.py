@@ -18,7 +18,6 @@ from .ranks import Ranks
 from .tempering import Tempering
 
 CHUNK_SECONDS, MOST_STEPS = 0.3, 2**20
-FRAME_NUMBERS = 2**21  # states are handed to the recorders this many numbers at a time
 LARGE_STATE, CHECK_EVERY = 2**22, 64  # a larger state is examined only every so many steps, and not kept for replay
 SOUND = 2**62
 
@@ -31,13 +30,19 @@ def progress_bar(step: int, last: int, shown: bool, task: str = "", unit: str = 
 
 
 class Stepper:
-    """`step` counts the steps taken. An idle rank, which has no members, only keeps the others company."""
+    """`step` counts the steps taken. An idle rank, which has no members, only keeps the others company.
 
-    def __init__(self, engine: Engine, ranks: Ranks, idle: bool, tempering: Tempering | None = None) -> None:
+    The recorders get at most `most_frames` states at a time.
+    """
+
+    def __init__(
+        self, engine: Engine, ranks: Ranks, idle: bool, most_frames: int, tempering: Tempering | None = None
+    ) -> None:
         self.engine, self.ranks, self.idle, self.tempering = engine, ranks, idle, tempering
         job = engine.job
         numbers = ranks.share(job.system.sweep.members, 0).stop * job.shape[1] * job.shape[2]
-        self.most_frames, self.large = max(1, FRAME_NUMBERS // numbers), numbers > LARGE_STATE
+        self.most_frames = most_frames
+        self.large = numbers > LARGE_STATE
         self.replays = not (self.large or tempering)  # one rank cannot replay swaps alone
         self.may_switch, self.why_switched = False, ""  # to the torch engine, once gradients are wanted
         self.step, self.pace, self.checked = 0, 1, 0

@@ -7,6 +7,7 @@ Members a and b swap their states x with the probability min(1, exp(-d_a - d_b))
 keeps the product of their Boltzmann weights. Even and odd pairs take turns, one sample each.
 """
 
+import bisect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ from .ranks import Ranks
 
 KEY = "run.tempering"
 DRAWS_AT_ONCE = 2**16
+SMALL_BATCH_SITES = 2**16
 RARE, ENOUGH_ATTEMPTS = 0.02, 200  # a lower rate of swaps cuts the axis in two
 
 
@@ -66,7 +68,9 @@ class Pairing:
         direction[(place + direction < 0) | (place + direction >= length)] = 0
         partner = own + direction * stride
         self.ranks, self.device = ranks, job.device
-        self.paired, self.lower = direction != 0, direction > 0  # (members,)
+        self.has_pairs = bool(direction.any())
+        self.paired = torch.tensor(direction != 0, device=job.device)  # (members,)
+        self.is_lower = direction > 0  # (members,): a pair's attempts and swaps are counted with this member
         self.local = torch.tensor(np.clip(partner - own[0], 0, len(own) - 1), device=job.device)
         starts = [ranks.share(sweep.members, rank).start for rank in range(min(ranks.count, sweep.members))]
         holder = np.searchsorted(starts, partner, "right") - 1
@@ -80,88 +84,113 @@ class Pairing:
 
     def of_partners(self, values: Tensor) -> Tensor:
         """From each member's (members, ...) values to its partner's."""
-        found = values[self.local.to(values.device)]
+        found = values[self.local]
         if self.remote:
             received = self.ranks.exchange({rank: values[rows] for rank, rows in self.remote.items()})
             for rank, rows in self.remote.items():
                 found[rows] = received[rank]
         return found
 
-    def thresholds(self, steps: np.ndarray) -> np.ndarray:
+    def thresholds(self, steps: np.ndarray) -> Tensor:
         """(steps, members): -log of a uniform number that both partners draw, from the seed, the step and the pair."""
         key0, key1, replica = self.identities
         time = torch.tensor(steps, device="cpu").view(-1, 1)
         label = (time >> 32) << 24 | int(Stream.TEMPERING) << 16
         high, low, *_ = philox([torch.zeros_like(replica), replica, time & WORD, label], [key0, key1])
-        return -np.log((((high << 20) | (low >> 12)).numpy() + 0.5) * 2.0**-52)
+        uniform = (((high << 20) | (low >> 12)).numpy() + 0.5) * 2.0**-52
+        return torch.from_numpy(-np.log(uniform)).to(self.device)
 
 
 class Tempering:
-    """Advances an engine with swaps, and counts them. A sample sees the states after its swaps."""
+    """Advances an engine with swaps, and counts them. A sample sees the states after its swaps.
+
+    Swaps are decided and counted on the job's device, so that the host need not wait for a GPU between them.
+    """
 
     def __init__(self, job: Job, ranks: Ranks) -> None:
         self.job, sweep = job, job.system.sweep
         axis = list(sweep.columns).index(str(job.run.tempering))
         self.point_stride, length = int(np.prod(sweep.shape[axis + 1 :])), sweep.shape[axis]
         self.pairings = [Pairing(job, ranks, self.point_stride * sweep.ensembles, length, parity) for parity in (0, 1)]
-        self.hamiltonian = Hamiltonian(job.system, job.members, job.device)
+        # For a small batch on a GPU, the number of operations counts for more than the size of their temporaries.
+        few_calls = job.device.type != "cpu" and job.shape[0] * job.shape[1] <= SMALL_BATCH_SITES
+        self.hamiltonian = Hamiltonian(job.system, job.members, job.device, few_calls=few_calls)
         self.values = self.hamiltonian.values(0.0)
-        self.temperature = job.system.temperature.initial(job.members)[:, 0].detach().numpy()
+        self.temperature = job.system.temperature.initial(job.members)[:, 0].detach().to(job.device)
         # With the next member along the axis, after thermalisation: (members, 2) attempts and swaps
         self.counts = np.zeros((job.shape[0], 2), np.int64)
 
     def advance(self, engine: Engine, step: int, count: int, stops: Sequence[int]) -> Tensor:
         """As `Engine.advance`."""
-        job, last = self.job, step + count
-        every, params = job.run.sample_every, job.system.params
-        swaps = regular_steps(job.run.thermalize % every, every, step + 1, last)
-        has_pairs = np.array([pairing.paired.any() for pairing in self.pairings])
-        swaps = swaps[has_pairs[swaps // every % 2]]
-        wanted, batch = np.array(stops, np.int64), max(1, DRAWS_AT_ONCE // job.shape[0])
-        frames = torch.empty(len(wanted), *job.shape[:2], params, device=job.device, dtype=job.dtype)
+        job = self.job
+        last = step + count
+        row_of_stop = {stop: row for row, stop in enumerate(stops)}
+        frames = torch.empty(len(stops), *job.shape[:2], job.system.params, device=job.device, dtype=job.dtype)
 
-        def go_to(end: int) -> int:
-            """Returns how many frames lie up to `end`."""
-            nonlocal step
-            first, after = np.searchsorted(wanted, [step, end], "right")
-            frames[first:after] = engine.advance(step, end - step, wanted[first:after].tolist())
-            step = end
-            return int(after)
+        def advance_and_store(start: int, end: int, last_stop: int) -> None:
+            first = bisect.bisect_right(stops, start)
+            after = bisect.bisect_right(stops, last_stop)
+            found = engine.advance(start, end - start, stops[first:after])
+            if after > first:
+                frames[first:after] = found
 
-        for number, end in enumerate(swaps.tolist()):
-            if number % batch == 0:
-                thresholds = [pairing.thresholds(swaps[number : number + batch]) for pairing in self.pairings]
-            taken, parity = go_to(end), end // every % 2
-            state = self._swap(engine, self.pairings[parity], thresholds[parity][number % batch], end)
-            if taken and wanted[taken - 1] == end:
-                frames[taken - 1] = state[..., :params]
+        swap_steps = self._swap_steps(step + 1, last)
+        batch_length = max(1, DRAWS_AT_ONCE // job.shape[0])
+        for first in range(0, len(swap_steps), batch_length):
+            batch = swap_steps[first : first + batch_length]
+            thresholds = [pairing.thresholds(batch) for pairing in self.pairings]
+            decisions = []
+            for number, swap_step in enumerate(batch.tolist()):
+                advance_and_store(step, swap_step, swap_step - 1)  # the frame of that step comes after the swap
+                step = swap_step
+                parity = self._parity(swap_step)
+                state, accepted = self._swap(engine, self.pairings[parity], thresholds[parity][number], step)
+                decisions.append(accepted)
+                if step in row_of_stop:
+                    frames[row_of_stop[step]] = state
+            self._count(batch, torch.stack(decisions).cpu().numpy())
         if step < last:
-            go_to(last)
+            advance_and_store(step, last, last)
         return frames
 
-    def _swap(self, engine: Engine, pairing: Pairing, thresholds: np.ndarray, step: int) -> Tensor:
+    def _parity(self, step: int) -> int:
+        """Whether it is the turn of the even pairs, 0, or of the odd ones, 1."""
+        return step // self.job.run.sample_every % 2
+
+    def _swap_steps(self, first: int, last: int) -> np.ndarray:
+        """The steps from `first` to `last` at which any of this rank's members has a partner."""
+        run = self.job.run
+        steps = regular_steps(run.thermalize % run.sample_every, run.sample_every, first, last)
+        return np.array([step for step in steps.tolist() if self.pairings[self._parity(step)].has_pairs], np.int64)
+
+    def _swap(self, engine: Engine, pairing: Pairing, thresholds: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """The (members, sites, params) states after one round of swaps, and which (members,) have swapped."""
         state = engine.read().detach()
         own = state[..., : self.job.system.params]
         offered = pairing.of_partners(own)
         before, after = self._energies(torch.stack([own, offered]), step * self.job.run.dt)
-        with np.errstate(invalid="ignore", over="ignore"):  # a state that has blown up is never swapped
-            cost = (after - before) / self.temperature
-            accepted = pairing.paired & (cost + pairing.of_partners(torch.from_numpy(cost)).numpy() < thresholds)
-        if step > self.job.run.thermalize:
-            self.counts[:, 0] += pairing.lower
-            self.counts[:, 1] += pairing.lower & accepted
-        if accepted.any():
-            own.copy_(torch.where(torch.from_numpy(accepted).to(own.device).view(-1, 1, 1), offered, own))
-            engine.load(state)
-        return state
+        cost = (after - before) / self.temperature
+        # A state that has blown up has the cost NaN, which fails this test, so it is never swapped.
+        accepted = pairing.paired & (cost + pairing.of_partners(cost) < thresholds)
+        own.copy_(torch.where(accepted.view(-1, 1, 1), offered, own))
+        engine.load(state)
+        return own, accepted
+
+    def _count(self, steps: np.ndarray, accepted: np.ndarray) -> None:
+        """`accepted` is (steps, members)."""
+        for step, swapped in zip(steps.tolist(), accepted):
+            if step > self.job.run.thermalize:
+                is_lower = self.pairings[self._parity(step)].is_lower
+                self.counts[:, 0] += is_lower
+                self.counts[:, 1] += is_lower & swapped
 
     @torch.no_grad()
-    def _energies(self, states: Tensor, time: float) -> np.ndarray:
+    def _energies(self, states: Tensor, time: float) -> Tensor:
         """From (2, members, sites, params) to each member's own H of both, (2, members)."""
-        y, system = states.permute(3, 0, 1, 2).double(), self.job.system
-        if system.extra:  # the user's function takes one state of each member
-            return torch.stack([self.hamiltonian.total(one, self.values, time) for one in y.unbind(1)]).cpu().numpy()
-        return self.hamiltonian.total(y, self.values, time).cpu().numpy()
+        y = states.permute(3, 0, 1, 2).double()
+        if self.job.system.extra:  # the user's function takes one state of each member
+            return torch.stack([self.hamiltonian.total(one, self.values, time) for one in y.unbind(1)])
+        return self.hamiltonian.total(y, self.values, time)
 
     def save(self) -> Stored:
         return Stored(

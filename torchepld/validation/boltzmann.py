@@ -18,7 +18,7 @@ from ..protocol import Initial, Run
 from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.initial import Start
 from ..simulation import memory
-from ..simulation.footprint import footprint
+from ..simulation.footprint import footprint, frames_per_batch
 from ..simulation.inference import outside_inference_mode
 from ..simulation.montecarlo import thermal_frames
 from ..simulation.ranks import Ranks
@@ -67,7 +67,9 @@ def _with_one_disorder(model: Model) -> Model:
 
 def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
     job = Job(system, system.sweep.select(), run, options.device, options.dtype)
-    stepper = Stepper(choose_engine(job, options.backend)[0], Ranks(False, job.device), idle=False)
+    engine, _ = choose_engine(job, options.backend)
+    batch = frames_per_batch(job, footprint(job, options.backend != "torch", initial))
+    stepper = Stepper(engine, Ranks(False, job.device), idle=False, most_frames=batch)
     stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
     samples = Samples(EffectiveEnergy(system, job.members, run.seed, job.device), run.thermalize + every, every)

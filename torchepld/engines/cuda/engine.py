@@ -76,6 +76,7 @@ class CudaEngine(FusedEngine):
         self.arguments.stage_count = code.stage_count
         self.arrays: dict[str, Tensor] = {}
         self._indices: dict[bytes, Tensor] = {}
+        self._frame_of = np.zeros(0, np.int32)  # as it is on the device
         self._allocate()
         self.steps_per_call = min(code.coefficients.steps_per_call(members), MOST_STAGES // code.stage_count)
         self.steps_per_launch = self.steps_per_call
@@ -156,7 +157,10 @@ class CudaEngine(FusedEngine):
         return self.gather(self._state_places).permute(1, 2, 0).contiguous()
 
     def _begin(self, step: int, frame_of: np.ndarray, frames: Tensor) -> None:
-        self._hold("frame_of", torch.from_numpy(frame_of))
+        # An upload makes the host wait for the device, and regular sampling asks for the same frames time after time.
+        if not np.array_equal(frame_of, self._frame_of):
+            self._frame_of = frame_of
+            self._hold("frame_of", torch.from_numpy(frame_of))
         self.arguments.step, self.arguments.frames = step, frames.data_ptr()
 
     def _run(self, first: int, last: int) -> None:

@@ -31,7 +31,7 @@ def _install_command() -> str:
 
 
 def _version_advice() -> str:
-    """Bindings look for the NVRTC of their own major version, and torch brings only that of its own."""
+    """Bindings of another major version of CUDA may not find the NVRTC that torch brings, or not suit the driver."""
     bindings = importlib.metadata.version("cuda-bindings")
     if not torch.version.cuda or bindings.partition(".")[0] == torch.version.cuda.partition(".")[0]:
         return ""
@@ -122,6 +122,13 @@ class Gpu:
     def _attribute(self, name: str) -> int:
         attribute = getattr(self.driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return _call(self.driver.cuDeviceGetAttribute, attribute, self._handle)
+
+    def float64_slowdown(self) -> int:
+        """How many times as fast the device computes in float32 as in float64, or 0 if it does not say."""
+        try:
+            return self._attribute("SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO")
+        except Exception:  # it serves only for advice, which must not stop a run
+            return 0
 
     def image(self, source: str) -> bytes:
         major, minor = torch.cuda.get_device_capability(self.device)
