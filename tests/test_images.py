@@ -110,8 +110,9 @@ def test_bond_modes_may_change_sign_under_the_symmetry_of_their_bond():
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([1, -1]))
 def test_displacements_are_polar_and_spins_axial(seed, parity):
-    algebra = ep.Site(1, mode="classical")._algebra
-    turn = Turn(parity * Rotation.random(random_state=seed).as_matrix(), [algebra])
+    space = ep.Site(1, mode="classical")._space
+    algebra = space.algebra
+    turn = Turn(parity * Rotation.random(random_state=seed).as_matrix(), [space])
     u = [Operator.coordinate(0, f"u{a}") for a in "xyz"]
     spin = [Operator({Product(labels=((0, (a,)),)): 1}, [algebra]) for a in (1, 2, 3)]
     names = [["e_xx", "e_xy", "e_zx"], ["e_xy", "e_yy", "e_yz"], ["e_zx", "e_yz", "e_zz"]]
@@ -188,7 +189,7 @@ def test_a_class_that_is_listed_twice_is_warned_of():
 
 
 def test_sites_that_cannot_be_turned_or_have_a_forbidden_g():
-    with pytest.raises(ep.InputError, match="without a spin turns"):
+    with pytest.raises(ep.InputError, match="how a site turns is known only"):
         energy_of(SQUARE, ep.Site(dimension=3), ep.Bond("G1_i * G1_j", between=ALONG_X))
     with pytest.raises(ep.InputError, match=r'site.g: symmetry forbids.*\[0, "gxx", 0\]'):
         energy_of(SQUARE, ep.Site(1, g=np.diag([2, 3, 4]), at=[0, 0]))

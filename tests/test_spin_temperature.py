@@ -40,8 +40,12 @@ MODELS = {
 def test_the_sums_are_the_gradient_and_the_laplacian_on_the_sphere(name):
     """The energy of c / |c| is constant along rays and phases, so its flat derivatives are four times those wanted."""
     system = lower(MODELS[name])
-    hamiltonian, sites, size = Hamiltonian(system, system.sweep.select()), system.lattice.sites, 2 * system.levels
-    used = torch.tensor([[system.has(b, each) for b in system.sublattices] for each in system.layout()])
+    hamiltonian, sites, size = (
+        Hamiltonian(system, system.sweep.select()),
+        system.lattice.sites,
+        system.layout.amplitude_count,
+    )
+    used = torch.tensor([[system.has(b, each) for b in system.sublattices] for each in system.layout.components])
     used = used.repeat(1, system.lattice.cells)[:, None]
     y = torch.randn(system.params, 1, sites, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * used
     y[:size] /= y[:size].norm(dim=0)

@@ -11,8 +11,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .operator_sum import Operator, Product, collect
-from .operators import chop, spin_matrices
+from .operators import chop
 from .site_algebra import SiteAlgebra
+from .site_space import SiteSpace
 
 POLAR = {"ux": (0,), "uy": (1,), "uz": (2,)}
 POLAR_PAIRS = {"e_xx": (0, 0), "e_yy": (1, 1), "e_zz": (2, 2), "e_xy": (0, 1), "e_yz": (1, 2), "e_zx": (2, 0)}
@@ -26,27 +27,21 @@ class Expectation(Operator):
         return {product: factor.real for product, factor in self.terms.items()}
 
 
-def spin_rotation(rotation: np.ndarray, levels: int) -> np.ndarray:
-    """(N, N): U with  U S_a U* = det(R) sum_b R_ba S_b."""
-    from scipy.spatial.transform import Rotation
-
-    axis = Rotation.from_matrix(rotation * np.sign(np.linalg.det(rotation))).as_rotvec()
-    angles, states = np.linalg.eigh(np.tensordot(axis, spin_matrices(levels), 1))
-    return states * np.exp(-1j * angles) @ states.conj().T
-
-
 class Turn:
     """One operation. It takes end k to end `order[k]`, or to end k of an image if there is no order."""
 
-    def __init__(self, rotation: np.ndarray, algebras: Sequence[SiteAlgebra | None], order: Sequence[int] = ()) -> None:
-        self.rotation, self.algebras = rotation, algebras
-        self.ends = dict(enumerate(order or range(len(algebras))))
+    def __init__(self, rotation: np.ndarray, spaces: Sequence[SiteSpace | None], order: Sequence[int] = ()) -> None:
+        self.rotation = rotation
+        self.spaces = spaces
+        self.algebras = [space.algebra if space else None for space in spaces]
+        self.ends = dict(enumerate(order or range(len(spaces))))
         self._mixing = functools.cache(self._mixing_of)
         self._product = functools.cache(self._turned_product)
 
-    def _mixing_of(self, algebra: SiteAlgebra) -> np.ndarray:
+    def _mixing_of(self, space: SiteSpace) -> np.ndarray:
         """D with U B_x U* = sum_y D_xy B_y."""
-        unitary = spin_rotation(self.rotation, algebra.basis.shape[-1])
+        unitary = space.rotation(self.rotation)
+        algebra = space.algebra
         norms = np.linalg.norm(algebra.basis, axis=(1, 2))
         units = algebra.basis / norms[:, None, None]
         turned = (unitary @ units @ unitary.conj().T).reshape(len(units), -1)
@@ -56,7 +51,7 @@ class Turn:
         """What one moment or coordinate becomes, in those of the end that it is taken to."""
         columns = self.rotation.T
         if isinstance(name, int):
-            row = self._mixing(self.algebras[end])[name]
+            row = self._mixing(self.spaces[end])[name]
             return {int(index): row[index] for index in np.flatnonzero(row)}
         if name in POLAR:
             return {other: columns[POLAR[name][0], c] for other, (c,) in POLAR.items()}

@@ -62,7 +62,7 @@ def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[float] | None]:
 
 
 def _highest_rank(site: Site) -> float:
-    return max(RANKS) if site.mode == "classical" else 2 * (site.spin or 0)
+    return max(RANKS) if site.mode == "classical" else 2 * (site._space.spin or 0)
 
 
 def bond_table(lattice: Lattice, bonds: list[BondClass]) -> pd.DataFrame:

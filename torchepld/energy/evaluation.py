@@ -12,7 +12,7 @@ from ..algebra.operators import real_form
 from ..algebra.ordered import Bilinear, sum_last
 from ..crystal.lattice import Lattice, shifted_cells
 from .coefficient import Coefficient, take_items
-from .polynomial import IMAG, MOMENT, PRESENCE, REAL, Component, Interaction, Offset, Polynomial, variables_of
+from .polynomial import MOMENT, PRESENCE, Component, Interaction, Offset, Polynomial, variables_of
 from .system import SiteOperator, System
 from .values import Values
 
@@ -26,17 +26,18 @@ class VariableReader:
     """From a state (params, ..., sites) to the variables that some polynomials use."""
 
     def __init__(self, system: System, used: Iterable[Component], device: torch.device, dtype: torch.dtype) -> None:
-        self.levels, self.modes = system.levels, system.modes
+        self.layout = system.layout
         self.moments = sorted({each for each in used if each.kind == MOMENT and each != PRESENCE})
-        forms = np.zeros((len(self.moments), 2 * self.levels, 2 * self.levels))
+        forms = np.zeros((len(self.moments), self.layout.amplitude_count, self.layout.amplitude_count))
         for form, moment in zip(forms, self.moments):
             form[:] = real_form(system.operators[moment.number])
         self.quadratic = Bilinear(forms, device, dtype)
 
     def __call__(self, y: Tensor) -> dict[Component, Tensor]:
-        amplitudes, coordinates = y[: 2 * self.levels].contiguous(), y[2 * self.levels :].unbind(0)
+        layout = self.layout
+        amplitudes = y[layout.amplitudes].contiguous()
         found = dict(zip(self.moments, self.quadratic(amplitudes, amplitudes).unbind(0)))
-        found |= zip((Component(kind, slot) for kind in (REAL, IMAG) for slot in range(self.modes)), coordinates)
+        found |= zip(layout.components[layout.bosons], y[layout.bosons].unbind(0))
         found[PRESENCE] = y.new_ones(()).expand(y.shape[1:])
         return found
 

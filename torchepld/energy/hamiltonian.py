@@ -37,6 +37,7 @@ class Hamiltonian:
         few_calls: bool = False,
     ) -> None:
         self._few_calls = few_calls
+        self._layout = system.layout
         self.system, self.members, self.device, self.dtype = system, members, device, dtype
         used = components_of(each.polynomial for each in system.interactions)
         self.variables = VariableReader(system, used, device, dtype)
@@ -73,8 +74,7 @@ class Hamiltonian:
 
     def coordinates(self, y: Tensor, slots: range) -> Tensor:
         """(2, slots, ..., sites): a view of their real and imaginary parts."""
-        bosons = y[2 * self.system.levels : self.system.params]
-        return bosons.unflatten(0, (2, self.system.modes))[:, slots.start : slots.stop]
+        return self._layout.coordinates(y, slots)
 
     def long_range_energy(self, term: LongRange, variables: Variables, values: Values) -> Tensor:
         sources = self.sources[term].of_variables(variables, values)

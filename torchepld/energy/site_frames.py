@@ -27,13 +27,13 @@ class Frames(NamedTuple):
     def of(cls, system: System, y: Tensor) -> "Frames":
         """From a state (params, sites)."""
         levels, width = system.levels, len(system.sites)
-        c = torch.complex(y[:levels], y[levels : 2 * levels]).T
+        c = system.layout.complex_amplitudes(y)
         across = c.new_zeros(len(c), levels - 1, levels)
         for sublattice, site in enumerate(system.sites):
             own = c[sublattice::width, : site.dimension, None]
             complement = torch.linalg.qr(own, mode="complete")[0][..., 1:]
             across[sublattice::width, : site.dimension - 1, : site.dimension] = complement.mT
-        return cls(c, torch.cat([across, 1j * across], 1), y[2 * levels :].T)
+        return cls(c, torch.cat([across, 1j * across], 1), y[system.layout.bosons].T)
 
     def moved(self, displacements: Tensor) -> "Frames":
         """To first order in the (sites, displacements)."""

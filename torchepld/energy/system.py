@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..algebra.site_space import SiteSpace
 from ..crystal.lattice import Lattice
 from .bath import Filter
 from .coefficient import Coefficient
 from .long_range import LongRange
 from .phonons import ModeSet
 from .polynomial import ENERGY_ROLES, IMAG, MOMENT, REAL, Component, Energy, Interaction, Offset, Polynomial, Variable
+from .state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL, FILTER, StateLayout
 from .sweep import Sweep
 
-AMPLITUDE_REAL, AMPLITUDE_IMAG, FILTER = "amplitude real", "amplitude imag", "filter"
 SiteOperator = dict[int, Polynomial]  # by sublattice, as seen from that site's cell; 0 on the others
 
 
@@ -79,14 +80,17 @@ class System:
         return (0,) * self.lattice.dimensions
 
     @property
+    def spaces(self) -> list[SiteSpace]:
+        """By sublattice."""
+        return [site._space for site in self.sites]
+
+    @property
     def levels(self) -> int:
         """The largest N."""
         return max(site.dimension for site in self.sites)
 
     def berry_weight(self, sublattice: int) -> float:
-        """1, or 2s where a spinor stands for a dipole of length s."""
-        site = self.sites[sublattice]
-        return 1.0 if site.mode == "SU(N)" else 2 * site.spin
+        return self.sites[sublattice]._space.berry_weight
 
     @property
     def modes(self) -> int:
@@ -94,20 +98,23 @@ class System:
         return sum(len(modes.slots) for modes in self.phonons)
 
     @property
+    def layout(self) -> StateLayout:
+        return StateLayout(self.levels, self.modes, poles=sum(len(part.poles) for part in self.filters))
+
+    @property
     def params(self) -> int:
-        """Per site: Re c, Im c, Re a, Im a."""
-        return 2 * self.levels + 2 * self.modes
+        """The numbers of a site that users see."""
+        return self.layout.params
 
     @property
     def width(self) -> int:
-        """`params`, and after them the noise filters' states, ordered by (filter, pole, real or imaginary, mode)."""
-        return self.params + 2 * self.modes * sum(len(part.poles) for part in self.filters)
+        """The numbers of a site that engines hold."""
+        return self.layout.width
 
-    def layout(self) -> list[Component]:
-        """What each of the `width` numbers of a site is."""
-        sizes = {AMPLITUDE_REAL: self.levels, AMPLITUDE_IMAG: self.levels, REAL: self.modes, IMAG: self.modes}
-        sizes[FILTER] = self.width - self.params
-        return [Component(kind, n) for kind, size in sizes.items() for n in range(size)]
+    def existing(self) -> np.ndarray:
+        """(sublattices, width): which numbers are in use on each sublattice."""
+        components = self.layout.components
+        return np.array([[self.has(sublattice, part) for part in components] for sublattice in self.sublattices])
 
     def has(self, sublattice: int, component: Component) -> bool:
         """Whether the place is in use there. The others stay 0."""

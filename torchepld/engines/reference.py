@@ -20,7 +20,7 @@ class TorchEngine(Engine):
         super().__init__(job)
         self.site = (AngleSite if job.run.chart == "angles" else TorchSite)(job)
         self.stages = [stage for stage in job.scheme.stages if not stage.feeds_rate]
-        self.layout = job.system.layout()
+        self.layout = job.system.layout.components
         self.steps_per_call = int(np.clip(TABLE_ELEMENTS // np.prod(job.shape), 1, 256))
 
     def load(self, state: Tensor) -> None:

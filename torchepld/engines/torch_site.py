@@ -31,8 +31,8 @@ class TorchSite(Site, Host):
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.dt = job, job.system, job.run.dt
         self.energy = Hamiltonian(job.system, job.members, job.device, job.dtype, few_calls=True)
-        self.params = job.system.layout()[: job.system.params]
-        self.amplitudes = self.params[: 2 * job.system.levels]
+        self.params = job.system.layout.components[: job.system.params]
+        self.amplitudes = self.params[job.system.layout.amplitudes]
         self.registers: dict[str, dict[Component, Tensor]] = {}
         self.values, self.time, self.visit, self.memo = self.energy.values(0), 0.0, 0, {}
         self.friction = TorchFriction(self.energy) if job.system.friction else None

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES, QUADRUPOLES
+from ..energy.state_layout import StateLayout
 from ..energy.sweep import point_label
 from ..simulation.results import Results
 from .dynamics import step_axis
@@ -87,7 +88,7 @@ def site_figure(results: Results) -> Figure:
     state, steps = snapshots["state"][:, 0, 0], snapshots["step"]
     names = QUADRUPOLES if site.spin and site.dimension > 2 else DIPOLES if site.spin else ("G1", "G2", "G3")
     moments = kinds.expect(site, list(names), state)
-    displacements = np.split(state[:, 2 * kinds.levels :], 2, axis=1)[0]
+    displacements = np.split(state[:, StateLayout(kinds.levels).amplitude_count :], 2, axis=1)[0]
     figure, axes = stack(len(names), 1.25)
     for n, (axis, name) in enumerate(zip(axes.flat, names)):
         axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")

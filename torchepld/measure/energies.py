@@ -127,7 +127,7 @@ class Energies:
         self.curvature = EnergySum(system.lattice, curvatures(system), device, dtype)
         self.moments = hamiltonian.variables.moments
         self.components = {*self.moments, *self.curvature.components}
-        forms = np.zeros((2 * system.levels, len(self.moments), 2 * system.levels))
+        forms = np.zeros((system.layout.amplitude_count, len(self.moments), system.layout.amplitude_count))
         for n, moment in enumerate(self.moments):
             forms[:, n] = real_matrix(system.operators[moment.number])
         self.apply_field = Bilinear(forms, device, dtype)  # from dH/dm and c to h c
@@ -160,7 +160,7 @@ class Energies:
                             total += slope
         if not leaves:
             return [*totals, zero, zero]
-        amplitudes = y[: 2 * self.hamiltonian.system.levels]
+        amplitudes = y[self.hamiltonian.system.layout.amplitudes]
         pushed = self.apply_field(slopes, amplitudes)
         mean = sum_first(pushed * amplitudes)
         across = pushed.sub_(mean * amplitudes)  # <h^2> - <h>^2 would lose a cold state's digits

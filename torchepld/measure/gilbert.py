@@ -22,7 +22,7 @@ def gilbert_damping(linear: Linearisation, q: np.ndarray, flat: float) -> tuple[
     if not has_spins(system):
         return np.zeros(0, int), {name: np.zeros(0) for name in ("omega", "alpha", "alpha_ohmic")}
     hessian, form, displacements = linear.at(q)
-    friction = np.tile([1 / site.spin if site.spin else 0.0 for site in system.sites], system.lattice.cells)
+    friction = np.tile([1 / space.spin if space.spin else 0.0 for space in system.spaces], system.lattice.cells)
     slopes = spin_slopes(linear) * torch.tensor(friction).sqrt()[:, None] + 0j  # alpha = K s
     dipoles = torch.einsum("xsp,qspn->qxsn", slopes, displacements.unflatten(1, slopes.shape[1:])).flatten(1, 2)
     solution = solve(hessian, form, linear.scale, flat, dipoles)

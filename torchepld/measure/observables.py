@@ -234,7 +234,7 @@ def _magnetization(frames: Frames) -> list[Tensor]:
 
 
 def _phonon_norms(frames: Frames) -> list[Tensor]:
-    return [_mean(norm_first(part)) for part in frames.y[2 * frames.hamiltonian.system.levels :].chunk(2)]
+    return [_mean(norm_first(part)) for part in frames.y[frames.hamiltonian.system.layout.bosons].chunk(2)]
 
 
 def _mean(values: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class Transform:
         if self.slots is None:
             field = self.operators(y) if occupancy is None else self.operators(y) * occupancy
         else:
-            real, imag = (part[self.slots] for part in y[2 * self.system.levels :].chunk(2))
+            real, imag = self.system.layout.coordinates(y, self.slots)
             field = (torch.complex(real, imag) if self.is_complex else real).contiguous()
         waves = self._over_cells(field)
         torch.view_as_real(waves).mul_(self.lattice.sites**-0.5)

@@ -57,7 +57,10 @@ class EffectiveEnergy:
 
     def __init__(self, system: System, members: Members, seed: int, device: torch.device) -> None:
         self.system, self.members, self.seed, self.device = system, members, seed, device
-        self.hamiltonian, self.size = Hamiltonian(system, members, device, few_calls=True), 2 * system.levels
+        self.hamiltonian, self.size = (
+            Hamiltonian(system, members, device, few_calls=True),
+            system.layout.amplitude_count,
+        )
         self.values = Values(members, device, torch.float64, detached=True)
         self.noise = Noise(seed, members.points, members.replicas, system.lattice.sites, device)
         self.reduction = _reductions.get(system) or _reductions.setdefault(system, integrate_out(system))
@@ -65,9 +68,9 @@ class EffectiveEnergy:
         self.collective = [modes for modes in collective if modes.always_gaussian and is_gaussian(system, modes)]
         anharmonic = [modes for modes in collective if modes not in self.collective]
         self.explicit: list[Any] = [*self.reduction.explicit, *anharmonic]
-        layout = system.layout()
+        layout = system.layout.components
         self.rows = [layout.index(each) for modes in self.explicit for each in components(modes.slots)]
-        exists = np.array([[system.has(b, each) for b in system.sublattices] for each in layout[: system.params]])
+        exists = system.existing()[:, : system.params].T
         self._exists = (
             None if exists.all() else torch.tensor(np.tile(exists, system.lattice.cells)[:, None], device=device)
         )
@@ -159,7 +162,7 @@ class EffectiveEnergy:
 
     def _with_rest(self, y: Tensor, sets: list, values: Values) -> dict[Any, Tensor]:
         """The rows of a state by their components, with these modes displaced by the force on them in `y`."""
-        rows = dict(zip(self.system.layout(), y.unbind(0)))
+        rows = dict(zip(self.system.layout.components, y.unbind(0)))
         for modes in sets:
             force = self._force(y, modes, values)
             rest: Tensor | None

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..algebra.operators import DIPOLES, coherent_state, spin_matrices
+from ..algebra.operators import coherent_state
 from ..energy.system import System
 from ..errors import InputError
 from ..formats import ovf
 from ..protocol import Initial
-from ..terms.site import Site
 
 
 def given_state(system: System, initial: Initial) -> np.ndarray | None:
@@ -43,8 +42,8 @@ def against_moments(system: System) -> np.ndarray:
 
 def without_unused(state: Tensor, system: System, key: str) -> Tensor:
     """A state (..., sites, params or 2N) with 0 where a site has no such mode. Levels that it lacks are refused."""
-    layout, size = system.layout()[: state.shape[-1]], 2 * system.levels
-    exists = np.array([[system.has(sublattice, each) for each in layout] for sublattice in system.sublattices])
+    size = system.layout.amplitude_count
+    exists = system.existing()[:, : state.shape[-1]]
     if exists.all():
         return state
     kept = state.unflatten(-2, (-1, len(exists)))
@@ -70,7 +69,7 @@ def _repeated(amplitudes: np.ndarray, system: System, key: str) -> np.ndarray:
     sites = system.lattice.sites
     if len(amplitudes) > sites:
         raise InputError(key, f"{len(amplitudes)} entries for {sites} sites. Give at most one per site.")
-    return np.resize(np.hstack([amplitudes.real, amplitudes.imag]), (1, sites, 2 * system.levels))
+    return np.resize(np.hstack([amplitudes.real, amplitudes.imag]), (1, sites, system.layout.amplitude_count))
 
 
 def _from_amplitudes(value: Any, system: System) -> np.ndarray:
@@ -87,38 +86,30 @@ def _from_amplitudes(value: Any, system: System) -> np.ndarray:
     return without_unused(torch.from_numpy(state), system, key).numpy()
 
 
-def _spin_of(site: Site, key: str) -> np.ndarray:
-    """(3, N, N): the matrices whose coherent states the site stores."""
-    if site.mode != "SU(N)":
-        return spin_matrices(2)
-    if not all(name in site.operators for name in DIPOLES):
-        raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
-    return np.stack([site.operators[name] for name in DIPOLES])
-
-
 def _pointing(directions: np.ndarray, system: System, key: str) -> np.ndarray:
     """(1, sites, 2N): spin coherent states along (n, 3) directions, which are repeated over the sites."""
     sites, per_cell = system.lattice.sites, len(system.sites)
     if len(directions) > sites:
         raise InputError(key, f"{len(directions)} entries for {sites} sites. Give at most one per site.")
     directions, found = _normalised(directions, key), np.zeros((sites, system.levels), complex)
-    for sublattice, site in enumerate(system.sites):
-        spin = _spin_of(site, key)
+    for sublattice, space in enumerate(system.spaces):
+        if space.dipole is None:
+            raise InputError(key, "this site has no spin to point. Use initial.amplitudes.")
         rows, row_of_site = np.unique(np.arange(sublattice, sites, per_cell) % len(directions), return_inverse=True)
-        states = np.array([coherent_state(directions[row], spin) for row in rows])
-        found[sublattice::per_cell, : site.dimension] = states[row_of_site]
+        states = np.array([coherent_state(directions[row], space.dipole / space.berry_weight) for row in rows])
+        found[sublattice::per_cell, : space.levels] = states[row_of_site]
     return _repeated(found, system, key)
 
 
 def _read_state(path: Path, system: System) -> np.ndarray:
-    key, size = "initial.file", 2 * system.levels
+    key, size = "initial.file", system.layout.amplitude_count
     try:
         with path.open("rb") as file:
             state = np.lib.format.read_array(file, allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(key, f"{path} cannot be read ({error}). Give the path of a state.npy.") from None
     shape, sweep = (1,) * (3 - state.ndim) + state.shape, system.sweep
-    fits = shape[0] in (1, sweep.ensembles, sweep.members) and shape[1:-1] == (system.lattice.sites,)
+    fits = shape[0] in (1, sweep.ensembles, sweep.points, sweep.members) and shape[1:-1] == (system.lattice.sites,)
     if not fits or shape[-1] not in (size, system.params) or state.dtype.kind not in "fiu":
         wanted = (sweep.members, system.lattice.sites, system.params)
         raise InputError(key, f"it holds {state.dtype} {state.shape}. Give real numbers {wanted}, or one such member.")

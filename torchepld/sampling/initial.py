@@ -64,7 +64,7 @@ class Start:
 
     def state(self, members: Members, seed: int, device: torch.device, prepared: Preparation | None = None) -> Tensor:
         """(members, sites, width) in float64. What is left to do of the preparation is done now."""
-        system, size = self.system, 2 * self.system.levels
+        system, size = self.system, self.system.layout.amplitude_count
         effective, phonons = EffectiveEnergy(system, members, seed, device), self.initial.phonons
         prepared = prepared or self.preparation(members, seed, device)
         while prepared and not prepared.done:

@@ -1,89 +1,95 @@
 """The dipoles of a state, and the state turned in spin space.
 
-A state is (components, ..., sites), and starts with the 2N amplitudes. Any further components are not turned.
+A state is (components, ..., sites), and starts with the amplitudes. Any further components are not turned.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.operators import spin_matrices
 from ..algebra.ordered import sum_last
-from ..energy.evaluation import SiteValues
+from ..algebra.site_space import rotation_vector, turning_unitary
 from ..energy.system import System
 from ..energy.values import Values
-from ..errors import InputError
-from ..terms.operators import read_site_operators
 
-NO_DIPOLE = 1e-5
+NO_DIPOLE = 1e-5  # a shorter one has no direction worth speaking of
 
 
 def has_spins(system: System) -> bool:
-    return any(site.spin for site in system.sites)
+    """Whether a rotation of the spins acts on any site."""
+    return any(space.turns for space in system.spaces)
 
 
-@functools.cache
-def _generators_of(levels: tuple[int, ...], largest: int) -> np.ndarray:
-    matrices = [np.array(spin_matrices(n)) if n else np.zeros((3, 1, 1)) for n in levels]
-    return np.array([np.pad(each, [(0, 0)] + [(0, largest - each.shape[1])] * 2) for each in matrices], complex)
+def _by_sublattice(system: System, matrices: list[np.ndarray | None], leading: tuple[int, ...]) -> Tensor:
+    """(sublattices, *leading, N, N): each site's matrices, padded with zeros to the largest N. None gives zeros."""
+    padded = np.zeros((len(matrices), *leading, system.levels, system.levels), complex)
+    for sublattice, own in enumerate(matrices):
+        if own is not None:
+            padded[sublattice, ..., : own.shape[-1], : own.shape[-1]] = own
+    return torch.from_numpy(padded)
 
 
 def generators(system: System) -> Tensor:
-    """(sublattices, 3, N, N): what turns each site's amplitudes; 0 for a site without a spin."""
-    levels = tuple(site.dimension if site.spin else 0 for site in system.sites)
-    return torch.tensor(_generators_of(levels, system.levels))
+    """(sublattices, 3, N, N): what turns each site's amplitudes; 0 for a site that does not turn."""
+    return _by_sublattice(system, [space.generators for space in system.spaces], (3,))
 
 
-def complex_amplitudes(system: System, state: Tensor) -> Tensor:
-    """(..., sites, N)."""
-    return torch.complex(*state[: 2 * system.levels].chunk(2)).movedim(0, -1)
+def _amplitudes_by_cell(system: System, state: Tensor) -> Tensor:
+    """(..., cells, sublattices, N)."""
+    return system.layout.complex_amplitudes(state).unflatten(-2, (-1, len(system.sites)))
 
 
-def with_amplitudes(state: Tensor, c: Tensor) -> Tensor:
-    return torch.cat([c.real.movedim(-1, 0), c.imag.movedim(-1, 0), state[2 * c.shape[-1] :]])
+def _applied(matrices: Tensor, c: Tensor) -> Tensor:
+    """(..., N, N) times (..., N). Unlike a matrix product, this rounds alike in every batch."""
+    return (matrices * c[..., None, :]).sum(-1)
 
 
 def dipoles(system: System, state: Tensor, values: Values | None = None) -> np.ndarray:
     """(members, sites, 3): <S>. It is 0 where there is no spin, and at a vacancy if `values` are given."""
-    try:
-        spins = SiteValues(system, read_site_operators(system, ["Sx", "Sy", "Sz"], "site"), state.device, state.dtype)
-    except InputError:
-        return np.zeros((*state.shape[1:], 3))
-    return spins(state[: 2 * system.levels], values).detach().movedim(0, -1).numpy()
+    matrices = _by_sublattice(system, [space.dipole for space in system.spaces], (3,)).to(state.device)
+    c = _amplitudes_by_cell(system, state.detach())
+    components = [(c.conj() * _applied(matrix, c)).sum(-1).real for matrix in matrices.unbind(1)]
+    spins = torch.stack(components, -1).flatten(-3, -2)
+    if values is not None and system.occupancy:
+        spins = spins * values[system.occupancy].detach()[..., None]
+    return spins.cpu().numpy()
 
 
 def turned_by(system: System, state: Tensor, angles: Tensor) -> Tensor:
-    """exp(-i angles . S) c, for rotation vectors (..., 3) that broadcast with the state's middle axes."""
-    spins = generators(system).to(state.device)
-    c = complex_amplitudes(system, state).unflatten(-2, (-1, len(spins)))
-    levels, axes = torch.linalg.eigh((angles.to(state.device)[..., None, :, None, None] * spins).sum(-3))
-    unitary = axes * torch.exp(-1j * levels)[..., None, :] @ axes.mH
-    exists = torch.tensor([[n < site.dimension for n in range(system.levels)] for site in system.sites])
-    turned_c = (unitary[..., None, :, :, :] * c[..., None, :]).sum(-1) * exists.to(state.device)
-    return with_amplitudes(state, turned_c.flatten(-3, -2))
+    """exp(-i angles . J) c on every site.
+
+    Args:
+        system: The model.
+        state: (components, ..., sites).
+        angles: (..., 3), rotation vectors, with axes that broadcast with the state's middle ones.
+    """
+    unitary = turning_unitary(generators(system).to(state.device), angles.to(state.device)[..., None, :])
+    exists = torch.tensor([[n < space.levels for n in range(system.levels)] for space in system.spaces])
+    c = _applied(unitary[..., None, :, :, :], _amplitudes_by_cell(system, state))
+    c = c * exists.to(state.device)  # rounding must leave nothing in the levels that a site lacks
+    return system.layout.with_amplitudes(state, c.flatten(-3, -2))
 
 
 def turned(system: System, state: Tensor, rotation: np.ndarray) -> Tensor:
-    """The state whose dipoles are those of `state`, times the proper (..., 3, 3) `rotation`."""
-    from scipy.spatial.transform import Rotation
-
-    return turned_by(system, state, torch.tensor(Rotation.from_matrix(rotation).as_rotvec()))
+    """The state whose dipoles are those of `state` times det(R) R, for the (..., 3, 3) Cartesian `rotation` R."""
+    return turned_by(system, state, torch.tensor(rotation_vector(rotation)))
 
 
 def torque(system: System, state: Tensor, gradient: Tensor) -> Tensor:
     """(3, members, 1): the energy's slope under a turn of all spins together, from its `gradient` in the state."""
-    spins = generators(system).to(state.device)
-    c, force = (complex_amplitudes(system, part).unflatten(-2, (-1, len(spins))) for part in (state, gradient))
-    slopes = [(force.conj() * (one * c[..., None, :]).sum(-1)).imag for one in spins.unbind(1)]
+    c = _amplitudes_by_cell(system, state)
+    force = _amplitudes_by_cell(system, gradient)
+    slopes = [(force.conj() * _applied(matrix, c)).imag for matrix in generators(system).to(state.device).unbind(1)]
     return sum_last(torch.stack(slopes).flatten(2))[..., None]
 
 
 def time_reversed(system: System, state: Tensor) -> Tensor:
-    conjugate = with_amplitudes(state, complex_amplitudes(system, state).conj().resolve_conj())
-    return turned(system, conjugate, np.diag([-1.0, 1, -1]))
+    """The state with every spin reversed."""
+    reversal = _by_sublattice(system, [space.time_reversal for space in system.spaces], ()).to(state.device)
+    c = _applied(reversal, _amplitudes_by_cell(system, state).conj())
+    return system.layout.with_amplitudes(state, c.flatten(-3, -2))
 
 
 class Spiral(NamedTuple):
@@ -93,10 +99,9 @@ class Spiral(NamedTuple):
     axis: np.ndarray  # (3,)
 
     def angles(self, translations: np.ndarray) -> Tensor:
+        """(...,): the turn of the copies at the (..., d) `translations`, in chemical cells."""
         return torch.tensor(2 * np.pi * translations @ self.k)
 
     def unitaries(self, system: System, sites: np.ndarray, angles: Tensor) -> Tensor:
         """(..., sites, N, N): the turns of these `sites` by the (..., sites) `angles`."""
-        levels, axes = torch.linalg.eigh(torch.tensordot(generators(system), torch.tensor(self.axis + 0j), ([1], [0])))
-        levels, axes = levels[sites % len(system.sites)], axes[sites % len(system.sites)]
-        return axes * torch.exp(-1j * angles[..., None] * levels)[..., None, :] @ axes.mH
+        return turning_unitary(generators(system)[sites % len(system.sites)], torch.tensor(self.axis), angles)

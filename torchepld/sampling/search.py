@@ -38,7 +38,7 @@ def search_bytes(system: System, fused: bool = False) -> float:
     """The most memory that one batch of starts takes."""
     in_kernel = fused and not system.long_range and system.lattice.cells >= KERNEL_WORTH
     return (BYTES_WITH_KERNEL if in_kernel else BYTES_PER_NUMBER) * max(
-        BATCH_NUMBERS, 2 * system.levels * system.lattice.sites
+        BATCH_NUMBERS, system.layout.amplitude_count * system.lattice.sites
     )
 
 

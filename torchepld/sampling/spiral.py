@@ -38,7 +38,7 @@ def why_no_spiral(system: System) -> str:
 
 
 def _friction_is_isotropic(system: System) -> bool:
-    y = torch.tensor(np.random.default_rng(0).normal(size=(2 * system.levels, system.lattice.sites)))
+    y = torch.tensor(np.random.default_rng(0).normal(size=(system.layout.amplitude_count, system.lattice.sites)))
     frames, sites = Frames.of(system, y / y.norm(dim=0)), np.arange(system.lattice.sites)
     turn = Spiral(np.zeros(0), np.array([0.36, 0.48, 0.8])).unitaries(system, sites, torch.ones(len(sites)).double())
     for term in system.friction:
@@ -102,7 +102,7 @@ class SpiralEnergy:
 
         turns = self.random.random(len(self.reciprocal)) if k is None else np.linalg.pinv(self.reciprocal).T @ k
         c = self.random.normal(size=2 * self.system.lattice.sites * self.system.levels)
-        start = np.append(c / (2 * self.system.levels) ** 0.5, 2 * np.pi * turns)
+        start = np.append(c / (self.system.layout.amplitude_count) ** 0.5, 2 * np.pi * turns)
         found = minimize(self._slope, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-15, "gtol": 1e-8})
         return found.fun, found.x
 

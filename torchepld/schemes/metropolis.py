@@ -16,7 +16,8 @@ from ..energy.colouring import Group, colour
 from ..energy.effective import Reduction, integrate_out, terms_with
 from ..energy.phonons import ModeSet, components
 from ..energy.polynomial import Component, Energy
-from ..energy.system import AMPLITUDE_IMAG, AMPLITUDE_REAL, System
+from ..energy.state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL
+from ..energy.system import System
 from ..errors import InputError
 from .atoms import require_one_bath
 from .base import STATE, Array, Scheme, Site, Stage

@@ -6,7 +6,8 @@ from ..energy.bath import Filter
 from ..energy.coefficient import Coefficient
 from ..energy.phonons import ModeSet, components, safe_root, times
 from ..energy.polynomial import Component
-from ..energy.system import FILTER, System
+from ..energy.state_layout import FILTER
+from ..energy.system import System
 from .base import STATE, Array, Site, Stage
 
 NOISE = "noise"

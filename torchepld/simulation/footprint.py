@@ -54,7 +54,9 @@ def _engine_bytes(job: Job, fused: bool) -> tuple[float, float]:
     long_range = DOUBLE * PER_LONG_RANGE_SOURCE * sum(len(term.sources) for term in system.long_range)
     if not fused:
         friction = sum(len(term.operators) for term in system.friction)
-        numbers = 12 * system.width + 4 * _terms_per_site(system) + 3 * friction * (2 * system.levels + friction)
+        numbers = (
+            12 * system.width + 4 * _terms_per_site(system) + 3 * friction * (system.layout.amplitude_count + friction)
+        )
         return size * system.width, size * numbers + long_range
     # The CPU's kernel lends its scratch to a few rows at a time, unless stages on the host come in between.
     copies = 1.5 if job.device.type == "cpu" and not system.long_range else 5.5

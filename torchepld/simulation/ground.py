@@ -20,7 +20,7 @@ from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
 from ..sampling.minimiser import ACCEPTABLE, Minimum, descend, force_scale, polish, relax
 from ..sampling.orientation import standard_orientation
-from ..sampling.rotations import NO_DIPOLE, Spiral, complex_amplitudes, dipoles, with_amplitudes
+from ..sampling.rotations import NO_DIPOLE, Spiral, dipoles
 from ..sampling.search import BYTES_PER_NUMBER, Ground, find_ground, report, search_bytes
 from ..sampling.spiral import SpiralState, why_no_spiral
 from ..terms.model import Model
@@ -125,7 +125,7 @@ class GroundState:
             return spiral.k
         if np.abs(spins).max() > NO_DIPOLE:
             return ordering_vector(self._system.lattice, spins)
-        c = complex_amplitudes(self._system, self._ground.amplitudes[:, point]).numpy()
+        c = self._system.layout.complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
         moments = (c[:, :, None] * c[:, None].conj()).reshape(len(c), -1)
         # Multipoles that alternate about a common part are ordered at the wave vector of their alternation.
         by_cell = moments.reshape(self._system.lattice.cells, -1)
@@ -147,7 +147,7 @@ class GroundState:
     def _adopt(self, point: int, found: SpiralState) -> Spiral:
         """The spiral is restated with the k of `table`, so that its harmonics refer to that."""
         ground, lattice = self._ground, self._system.lattice
-        ground.amplitudes[:, point] = with_amplitudes(ground.amplitudes[:, point], found.c)
+        ground.amplitudes[:, point] = self._system.layout.with_amplitudes(ground.amplitudes[:, point], found.c)
         ground.energy[point], ground.residual[point] = found.energy, found.residual
         ground.starts[point], ground.found[point] = found.starts, found.found
         self.__dict__.pop("_state", None)
@@ -168,7 +168,11 @@ def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tu
             )
         return before, f"the state is as given: lowest energy {float(before.energy.min()):.10g} per site"
     after = polish(effective, relax(effective, given).amplitudes)
-    overlaps = (complex_amplitudes(system, given).conj() * complex_amplitudes(system, after.amplitudes)).sum(-1).abs()
+    overlaps = (
+        (system.layout.complex_amplitudes(given).conj() * system.layout.complex_amplitudes(after.amplitudes))
+        .sum(-1)
+        .abs()
+    )
     distances = (1 - overlaps.square()).clamp(min=0).sqrt().amax(1)
     if distances[worst := int(distances.argmax())] > MOVED:
         warn(
@@ -227,6 +231,8 @@ def ground_state(
     key = "lattice.size" if modes.cell is None else "modes.cell"
     memory.require({key: resized(model, modes.cell).lattice.sites * memory.LEAST_PER_SITE}, CPU)
     system = lower_cell(model, modes.cell)
-    numbers = system.sweep.points * 2 * system.levels * system.lattice.sites  # all points are polished together
+    numbers = (
+        system.sweep.points * system.layout.amplitude_count * system.lattice.sites
+    )  # all points are polished together
     memory.require({key: max(search_bytes(system), BYTES_PER_NUMBER * numbers)}, CPU)
     return find_state(system, initial or Initial(), modes, seed, progress)

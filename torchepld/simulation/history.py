@@ -67,7 +67,7 @@ class EnergyTrace(Trace):
 
     def values(self, half_steps: np.ndarray) -> np.ndarray:
         job, rows = self.job, []
-        params, size = job.system.params, 2 * job.system.levels
+        params, size = job.system.params, job.system.layout.amplitude_count
         batch = max(1, PROBE_NUMBERS // math.prod(job.shape))
         for first in half_steps[::batch].tolist():
             count = min(batch, int(half_steps[-1]) + 1 - first)

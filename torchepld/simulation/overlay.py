@@ -24,7 +24,6 @@ from ..measure.modes import solve
 from ..protocol import Modes
 from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.minimiser import descend, force_scale, polish, relax
-from ..sampling.rotations import complex_amplitudes
 from ..sampling.search import BATCH_NUMBERS, SAME_ENERGY, Ground
 from ..terms.lowering import lower
 from ..terms.model import Model
@@ -76,7 +75,9 @@ def _quenched(system: System, state: Tensor) -> Tensor:
     kept = state.unflatten(0, (sweep.points, sweep.ensembles))[:, :MEMBERS, :, :size].detach().cpu().double()
     y = kept.flatten(0, 1).permute(2, 0, 1).contiguous()
     members = np.arange(sweep.members).reshape(sweep.points, -1)[:, :MEMBERS].ravel()
-    if room := BATCH_NUMBERS // (2 * system.levels * system.lattice.sites):  # a larger lattice is judged as it is
+    if room := BATCH_NUMBERS // (
+        system.layout.amplitude_count * system.lattice.sites
+    ):  # a larger lattice is judged as it is
         for start in range(0, len(members), room):
             batch = slice(start, start + room)
             effective = EffectiveEnergy(system, sweep.select(members[batch]), 0, CPU)
@@ -96,7 +97,11 @@ def _patches(lattice: Lattice, cell: Lattice, amplitudes: Tensor, origins: np.nd
 def _likeness(system: System, first: Tensor, second: Tensor) -> Tensor:
     """(...): the mean of |c* c'|^2 over the sites."""
     return (
-        (complex_amplitudes(system, first).conj() * complex_amplitudes(system, second)).sum(-1).abs().square().mean(-1)
+        (system.layout.complex_amplitudes(first).conj() * system.layout.complex_amplitudes(second))
+        .sum(-1)
+        .abs()
+        .square()
+        .mean(-1)
     )
 
 

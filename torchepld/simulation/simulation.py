@@ -184,7 +184,7 @@ class Simulation:
         shape, value = (*job.shape[:2], params), torch.as_tensor(value).to(job.device, job.dtype)
         if value.shape not in (shape, shape[1:], (1, *shape[1:])):
             raise InputError("state", f"the shape {tuple(value.shape)} does not fit. Give {shape}.")
-        norms = value[..., : 2 * self._system.levels].norm(dim=-1)
+        norms = value[..., self._system.layout.amplitudes].norm(dim=-1)
         if not (value.isfinite().all() and ((norms - 1).abs() < 1e-4).all()):
             raise InputError("state", "it must be finite, with |c| = 1 on every site. Normalise it.")
         value = without_unused(value, self._system, "state")

@@ -52,6 +52,6 @@ class Field(Term):
 
 def spin_polynomials(lowering: Lowering, key: str) -> list[SiteOperator]:
     """Sx, Sy and Sz, on the sites that have them."""
-    if not any("Sx" in site.operators or site.spin for site in lowering.system.sites):
+    if not any("Sx" in site._matrices or site.spin for site in lowering.system.sites):
         raise InputError(key, "no site has a spin, so there is no moment. Give site.spin, or define Sx, Sy and Sz.")
     return read_site_operators(lowering.system, ["Sx", "Sy", "Sz"], key)

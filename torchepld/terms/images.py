@@ -17,7 +17,7 @@ from ..crystal.forms import matrix_form, matrix_text, position_text, stevens_for
 from ..crystal.symmetry import Orbit
 from ..errors import InputError, warn
 from .placement import Carried, End, Placement, Places
-from .site import ENDS, Site, algebras_of
+from .site import ENDS, Site, algebras_of, spaces_of
 
 if TYPE_CHECKING:
     from .lowering import Lowering
@@ -69,9 +69,11 @@ def allowed(
     terms = [operator.expectation() for operator in operators]
     used = {each for part in terms for product in part for each in (*product.labels, *product.coordinates)}
     for end, name in used:
-        if isinstance(name, int) and (site := sites[end]) and site.spin is None:
-            raise InputError(key, "how a site without a spin turns is unknown. Give site.spin, or use offsets.")
-    turns = [Turn(rotation, algebras, order) for rotation, order in orbit.stabiliser]
+        if isinstance(name, int) and (site := sites[end]) and not site._space.is_one_spin:
+            raise InputError(
+                key, "how a site turns is known only if it is one spin and no more. Give site.spin, or use offsets."
+            )
+    turns = [Turn(rotation, spaces_of(sites), order) for rotation, order in orbit.stabiliser]
     point = generic_point(algebras, {name for _, name in used if isinstance(name, str)}, POINTS)
     evaluate = _evaluator(lowering, key, terms, modes)
     original = evaluate(point)
@@ -139,7 +141,7 @@ def _forbidden(
     if len(sites) == 2 and all(sites):
         text += f" The allowed exchange is {matrix_text(matrix_form(orbit))}."
     elif len(sites) == 1 and (site := sites[0]):
-        ranks = [rank for rank in RANKS if rank <= 2 * (site.spin or 0) or site.mode == "classical"]
+        ranks = [rank for rank in RANKS if rank <= 2 * (site._space.spin or 0) or site.mode == "classical"]
         forms = [stevens_text(form) for rank in ranks if (form := stevens_form(orbit, rank))]
         text += f" The allowed crystal field is {' + '.join(forms) or 0}."
     by_hand = "sublattices" if len(sites) == 1 else "offsets"
@@ -167,13 +169,13 @@ def _operator_text(terms: dict[Product, complex], sites: Sequence[Site | None]) 
         names = [name + suffixes.get(end, "") for end, name in product.coordinates]
         for end, index in product.labels:
             site = sites[end]
-            assert site is not None and site.spin is not None
+            assert site is not None
             if site.mode == "SU(N)":
                 matrix = site._algebra.basis[index]
-                found = next((name for name, each in site.operators.items() if np.allclose(each, matrix)), None)
+                found = next((name for name, each in site._matrices.items() if np.allclose(each, matrix)), None)
             else:
                 found = "S" + "xyz"[index - 1] if sum(at == end for at, _ in product.labels) == 1 else None
-                factor /= site.spin
+                factor /= site.spin or 1
             if found is None:
                 return None
             names.append(found + suffixes[end])

@@ -23,7 +23,7 @@ from ..errors import InputError, warn
 from .images import allowed
 from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
 from .placement import Placement, Places, on_site, sublattice_of
-from .site import algebras_of, single
+from .site import single, spaces_of
 from .value import LocalVariable, formula_coefficient, read_value
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ class Lowering:
             sites = sites_at(self.system, placement)
             if placement.carried is None:
                 return read(sites)
-            turn = Turn(placement.carried.rotation, algebras_of(sites))
+            turn = Turn(placement.carried.rotation, spaces_of(sites))
             return [turn.operator(operator) for operator in symmetric(sites, placement.carried.orbit)]
 
         return [

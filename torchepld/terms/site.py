@@ -15,6 +15,7 @@ from ..algebra.formula import CONSTANTS, Formula, plain
 from ..algebra.operator_formula import Meaning, evaluate_operators
 from ..algebra.operator_sum import Operator, Product
 from ..algebra.site_algebra import DipoleAlgebra, MatrixAlgebra, SiteAlgebra
+from ..algebra.site_space import SiteSpace, angular_momentum
 from ..algebra.stevens import STEVENS, stevens
 from ..crystal.form_factors import read_form_factor
 from ..errors import InputError
@@ -73,18 +74,18 @@ class Site:
         self.g, self.at = read_tensor(g, "site.g"), at
         gell_mann = {f"G{n}": matrix for n, matrix in enumerate(algebra.gell_mann_matrices(self.dimension), 1)}
         self._groups = {"S": algebra.DIPOLES, "Q": algebra.QUADRUPOLES, "G": tuple(gell_mann)}
-        self.operators: dict[str, np.ndarray] = {}
+        self._matrices: dict[str, np.ndarray] = {}
         if self.mode == "SU(N)":
             if self.spin is not None:
-                self.operators |= zip(algebra.DIPOLES, algebra.spin_matrices(self.dimension))
-                self.operators |= zip(algebra.QUADRUPOLES, algebra.quadrupole_matrices(self.dimension))
-            self.operators |= gell_mann
+                self._matrices |= zip(algebra.DIPOLES, algebra.spin_matrices(self.dimension))
+                self._matrices |= zip(algebra.QUADRUPOLES, algebra.quadrupole_matrices(self.dimension))
+            self._matrices |= gell_mann
         if not isinstance(operators, Mapping | None):
             raise InputError("site.operators", "expected a table of NAME = matrix.")
         self._own: dict[str, Any] = {}  # matrices, or outside the SU(N) mode `Operator`s
         for name, value in (operators or {}).items():
             self._define(name, value)
-        self.__dict__.pop("_algebra", None)  # the basis is to start with the new operators
+        self._forget_derived()
 
     def __repr__(self) -> str:
         return f"<Site of {self.dimension} levels>" if self.mode == "SU(N)" else f"<Site: {self.mode}, s = {self.spin}>"
@@ -104,16 +105,45 @@ class Site:
         if self.mode != "SU(N)":
             assert self.spin is not None
             return DipoleAlgebra(self.spin, self.mode == "classical")
-        preferred = [name for name in (*algebra.DIPOLES, *algebra.QUADRUPOLES, *self._own) if name in self.operators]
-        return MatrixAlgebra(algebra.orthogonal_basis(map(self.operators.__getitem__, preferred), self.dimension))
+        preferred = [name for name in (*algebra.DIPOLES, *algebra.QUADRUPOLES, *self._own) if name in self._matrices]
+        return MatrixAlgebra(algebra.orthogonal_basis(map(self._matrices.__getitem__, preferred), self.dimension))
+
+    @functools.cached_property
+    def _space(self) -> SiteSpace:
+        if self.mode != "SU(N)":
+            assert self.spin is not None
+            return SiteSpace.of_spinor(self._algebra, self.spin)
+        if not all(name in self._matrices for name in algebra.DIPOLES):
+            return SiteSpace(self._algebra, dipole=None, generators=None)
+        dipole = np.stack([self._matrices[name] for name in algebra.DIPOLES])
+        # A site with a spin stays in the basis m = S ... -S, even if the user gives the name Sz to something else.
+        generators = angular_momentum(dipole) if self.spin is None else algebra.spin_matrices(self.dimension)
+        return SiteSpace(self._algebra, dipole, generators)
+
+    def _forget_derived(self) -> None:
+        """Formulas among the user's operators were read before all were known. The basis is to start with them all."""
+        self.__dict__.pop("_algebra", None)
+        self.__dict__.pop("_space", None)
+
+    @functools.cached_property
+    def operators(self) -> dict[str, np.ndarray]:
+        """The (N, N) matrix of each Hermitian operator that has a name. It is empty outside the SU(N) mode."""
+        matrices = dict(self._matrices)
+        if self.mode == "SU(N)" and self._space.is_one_spin:
+            for name in (*algebra.QUADRUPOLES, *STEVENS):
+                if name not in matrices:
+                    (operator,) = site_operators(self, name, "site.operators")
+                    matrices[name] = operator.matrix([self._algebra])
+        return matrices
 
     def _define(self, name: str, value: Any) -> None:
         key, name = f"site.operators.{name}", plain(name)
         if not name.isidentifier() or name.endswith(ENDS[:2]):
             raise InputError(key, "use a name of letters, digits and underscores that does not end in _i or _j.")
+        self.__dict__.pop("_space", None)  # the operators so far may have given the site a spin
         self._own[name] = operator = single(site_operators(self, value, key), key)
         if self.mode == "SU(N)":
-            self._own[name] = self.operators[name] = (
+            self._own[name] = self._matrices[name] = (
                 operator.matrix([self._algebra]) if isinstance(value, str) else read_matrix(value, key, self.dimension)
             )
 
@@ -159,12 +189,11 @@ def standard_names(site: Site) -> dict[str, Meaning]:
 def _standard_names(site: Site, own: SiteAlgebra, _defined_so_far: int) -> dict[str, Meaning]:
     names: dict[str, Meaning] = {}
     if isinstance(own, MatrixAlgebra):
-        for name, matrix in site.operators.items():
+        for name, matrix in site._matrices.items():
             names[name] = functools.cache(functools.partial(Operator.from_matrix, matrix, [own]))
     else:
         x, y, z = _spin(site)
-        quadrupoles = (2 * z * z - x * x - y * y) * 3**-0.5, x * x - y * y, x * y + y * x, y * z + z * y, z * x + x * z
-        found = dict(zip((*algebra.DIPOLES, *algebra.QUADRUPOLES), (x, y, z, *quadrupoles)))
+        found = dict(zip((*algebra.DIPOLES, *algebra.QUADRUPOLES), (x, y, z, *_quadrupoles(site))))
         found |= {f"G{n}": part * (1 / (site.spin or 1)) for n, part in enumerate((x, y, z), 1)}
         names |= {name: functools.partial(Operator.of, operator) for name, operator in (found | site._own).items()}
     for group, members in site._groups.items():
@@ -180,18 +209,31 @@ def _group(members: list[Any]) -> list[Operator]:
 def _spin(site: Site) -> list[Operator]:
     own = site._algebra
     if isinstance(own, MatrixAlgebra):
-        return [Operator.from_matrix(matrix, [own]) for matrix in algebra.spin_matrices(site.dimension)]
+        assert site._space.generators is not None
+        return [Operator.from_matrix(matrix, [own]) for matrix in site._space.generators]
     return [Operator({Product(labels=((0, (axis,)),)): 1}, [own]) for axis in (1, 2, 3)]
 
 
+def _quadrupoles(site: Site) -> list[Operator]:
+    x, y, z = _spin(site)
+    return [(2 * z * z - x * x - y * y) * 3**-0.5, x * x - y * y, x * y + y * x, y * z + z * y, z * x + x * z]
+
+
 def further_names(site: Site) -> dict[str, Meaning]:
-    """Sp, Sm and the Stevens operators, which give way to anything that the user has named."""
-    if (spin := site.spin) is None:
+    """Sp, Sm and the Stevens operators, which give way to anything that the user has named.
+
+    A spin that is given by its own matrices gets its quadrupoles in this way too.
+    """
+    if not site._space.is_one_spin:
         return {}
+    spin = site.spin or (site.dimension - 1) / 2
 
     def ladder(sense: complex) -> Operator:
         x, y, _ = _spin(site)
         return x + y * sense
+
+    def quadrupole(number: int) -> Operator:
+        return _quadrupoles(site)[number]
 
     def crystal_field(name: str) -> Operator:
         classical = site.mode == "classical"
@@ -199,6 +241,9 @@ def further_names(site: Site) -> dict[str, Meaning]:
         return Operator.of(stevens(name, x, y, z, spin * spin if classical else spin * (spin + 1), classical))
 
     names: dict[str, Meaning] = {"Sp": functools.partial(ladder, 1j), "Sm": functools.partial(ladder, -1j)}
+    if site.spin is None:
+        names |= {name: functools.partial(quadrupole, number) for number, name in enumerate(algebra.QUADRUPOLES)}
+        names["Q"] = functools.partial(_quadrupoles, site)
     return names | {name: functools.partial(crystal_field, name) for name in STEVENS}
 
 
@@ -273,3 +318,7 @@ def own_operators(site: Site) -> dict[str, Any]:
 
 def algebras_of(sites: Sequence[Site | None]) -> list[SiteAlgebra | None]:
     return [None if site is None else site._algebra for site in sites]
+
+
+def spaces_of(sites: Sequence[Site | None]) -> list[SiteSpace | None]:
+    return [None if site is None else site._space for site in sites]

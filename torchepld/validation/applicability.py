@@ -43,7 +43,7 @@ def conserves_a_moment(system: System, device: torch.device) -> bool:
     """Whether the total of some one-site operator commutes with everything, so that the bath cannot thermalise it."""
     if system.friction or len(set(system.sites)) > 1:
         return False
-    size = 2 * system.levels
+    size = system.layout.amplitude_count
     for leader in system.sweep.one_per_point().index:
         effective = EffectiveEnergy(system, system.sweep.select([leader]), 0, device)
         matrices, rates = gell_mann_matrices(system.levels), []

@@ -88,7 +88,7 @@ class CudaEngine(FusedEngine):
             self._hold(name, torch.tensor(getattr(code, name)).int())
         for name in ("numbers", "weights"):
             self._hold(name, torch.tensor(getattr(code, name), dtype=job.dtype))
-        self._state_places = code.places(STATE, job.system.layout())
+        self._state_places = code.places(STATE, job.system.layout.components)
         self.refresh()
 
     def _compile(self, kernel: str) -> int:

@@ -83,9 +83,8 @@ def _random_state(job: Job, nudge: float) -> Tensor:
     system = job.system
     state = 0.3 * job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0].permute(1, 2, 0)
     state = state + nudge * state.flip(-1).sign()
-    in_use = [[system.has(sublattice, part) for part in system.layout()] for sublattice in system.sublattices]
-    state *= torch.tensor(in_use).repeat(system.lattice.cells, 1)
-    amplitudes = state[..., : 2 * system.levels]
+    state *= torch.tensor(system.existing()).repeat(system.lattice.cells, 1)
+    amplitudes = state[..., system.layout.amplitudes]
     amplitudes /= amplitudes.norm(dim=-1, keepdim=True)
     return state.to(job.dtype)
 

@@ -31,7 +31,7 @@ class Registers:
     """Where a sublattice keeps its numbers: in its "row", which lasts, or in the "work" that it borrows for a step."""
 
     def __init__(self, system: System, sublattice: int, all_last: bool) -> None:
-        state = [component for component in system.layout() if system.has(sublattice, component)]
+        state = [component for component in system.layout.components if system.has(sublattice, component)]
         self.places = {"row": {(STATE, component): n for n, component in enumerate(state)}, "work": {}}
         self.scratch = "row" if all_last else "work"
 
@@ -56,7 +56,7 @@ def _moment_scale(system: System, moment: Component) -> float:
     if moment.kind != MOMENT or moment == PRESENCE:
         return 1.0
     program = Program()
-    c = array(Expression.of(program, program.fresh("")) for _ in range(2 * system.levels))
+    c = array(Expression.of(program, program.fresh("")) for _ in range(system.layout.amplitude_count))
     return next(iter(Electrons(program, system, 0, c).moment(moment).terms.values()))
 
 
@@ -64,7 +64,9 @@ class KernelSite(Site):
     def __init__(self, resources: Resources, registers: Registers, sublattice: int) -> None:
         self.resources, self.registers, self.sublattice = resources, registers, sublattice
         self.system, self.dt, self.program = resources.system, resources.job.run.dt, Program()
-        self.params = [each for each in self.system.layout()[: self.system.params] if self.system.has(sublattice, each)]
+        self.params = [
+            each for each in self.system.layout.components[: self.system.params] if self.system.has(sublattice, each)
+        ]
         self.amplitudes = self.params[: 2 * self.system.sites[sublattice].dimension]
         self.own_moments: list[Component] = self.once(_used_moments, self.system, sublattice)
         self.outlined_rate = ""  # the function that gives the rate, if it is too long to repeat

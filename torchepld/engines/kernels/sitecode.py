@@ -193,7 +193,7 @@ class SiteCode(Resources):
         tables = {
             "first_row": rows,
             "first_work": works,
-            "state_place": self.places(STATE, system.layout()).T.ravel().tolist(),
+            "state_place": self.places(STATE, system.layout.components).T.ravel().tolist(),
         }
         lines = [f"constexpr int {name} = {size};" for name, size in sizes.items()]
         for name, table in tables.items():
