@@ -5,13 +5,15 @@
 // two threads may touch one word, one of them writing, only if a barrier that both share lies in between.
 #include <stddef.h>
 #include <stdint.h>
+#include <stdio.h>
 
 #include <unordered_map>
 #include <vector>
 
 namespace {
 
-// A thread at some moment. The epochs count the barriers that its block has passed.
+// A thread at some moment. `block_epoch` counts the __syncthreads that its block has passed, and `grid_epoch` the
+// barriers of the whole grid.
 struct Access {
   int block, thread, block_epoch, grid_epoch;
 };
@@ -28,24 +30,36 @@ struct Range {
 };
 
 std::unordered_map<uintptr_t, History> words;
-Range stacks, block_memory, arrivals;
+Range stacks;        // each belongs to one thread, so nothing in them can race
+Range block_memory;  // stands for shared memory
+Range arrivals;      // the counter of the grid's barrier, which blocks poll on purpose
 Access now;
 bool in_kernel, raced;
 
+// Whether the earlier access is sure to come before the present one: in the same thread, or beyond a common barrier.
 bool is_ordered(const Access& earlier) {
   if (earlier.block != now.block) return earlier.grid_epoch < now.grid_epoch;
   return earlier.thread == now.thread || earlier.block_epoch < now.block_epoch;
 }
 
+void require_order(const Access& earlier, uintptr_t address) {
+  if (raced || is_ordered(earlier)) return;
+  raced = true;
+  fprintf(stderr, "A data race in %s memory: block %d thread %d, then block %d thread %d, after %d barriers\n",
+          block_memory.holds(address) ? "shared" : "global", earlier.block, earlier.thread, now.block, now.thread,
+          now.block_epoch);
+}
+
+// Keeps few reads, but enough to catch every later write that races with any of them.
 void note_read(History& history) {
-  // A read stands for the earlier ones of its block that came before a barrier, and for those of its own thread.
+  // This read replaces one of its block that is sure to come before it: what follows this one follows that one too.
   for (Access& read : history.reads) {
     if (read.block == now.block && is_ordered(read)) {
       read = now;
       return;
     }
   }
-  // Two readers of one block are enough: no writer can be the same thread as both.
+  // If threads 1, 2 and 3 read between two barriers, a write there by any thread races with 1 or with 2. So two do.
   int of_this_block = 0;
   for (const Access& read : history.reads) of_this_block += read.block == now.block;
   if (of_this_block < 2) history.reads.push_back(now);
@@ -55,12 +69,13 @@ void touch(const void* pointer, size_t bytes, bool writes) {
   const uintptr_t address = uintptr_t(pointer);
   if (!in_kernel || stacks.holds(address) || arrivals.holds(address)) return;
   // The blocks take turns in one array that stands for their shared memory, so each gets addresses of its own here.
+  // Real addresses have 48 bits, and the upper bits stay 0 for global memory.
   const uintptr_t owner = block_memory.holds(address) ? uintptr_t(now.block + 1) << 48 : 0;
   for (uintptr_t word = address / 4; word < (address + bytes + 3) / 4; word++) {
     History& history = words[owner | word];
-    raced |= history.written && !is_ordered(history.last_write);
+    if (history.written) require_order(history.last_write, address);
     if (writes) {
-      for (const Access& read : history.reads) raced |= !is_ordered(read);
+      for (const Access& read : history.reads) require_order(read, address);
       history.written = true;
       history.last_write = now;
       history.reads.clear();

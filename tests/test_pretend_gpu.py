@@ -137,6 +137,7 @@ BATCHED = {
     "collective phonons": MODELS["collective phonons"][0](6),
     "driven waves": ring(5, T=0.2, more=[ep.Phonon("Sx", coupling="0.1 * k", frequency="1 + k", drive="sin(9 * t)")]),
     "normal modes": with_normal_modes(),
+    "dense matrices": ep.Model(ep.Lattice("chain", 300), ep.Site(2.5), [ep.Onsite("O43 + O4m1 + Sx + O22")]),
     "extra energy": ring(3, T=0.2, more=[ep.ExtraEnergy(lambda state, t: t * state[..., 6].square().sum(1))]),
 }
 
@@ -168,6 +169,20 @@ def test_batches_fit_in_a_small_gpu(name, monkeypatch):
     assert device.peak < 3e7 / 2
 
 
+def test_a_batch_that_does_not_fit_is_measured_in_halves(monkeypatch):
+    """The 63 recorded generators of a spin 7/2 take several times the memory of its energy."""
+    monkeypatch.setattr(footprint, "BATCH_NUMBERS", 1)
+    monkeypatch.setattr(footprint, "GPU_BATCH_MEMORY_FRACTION", 4)
+    model = ep.Model(ep.Lattice("chain", 64), ep.Site(3.5), [ep.Bond("Sz_i * Sz_j", shell=1)])
+    run, record = ep.Run(steps=40, sample_every=1, ensembles=8), ep.Record(series=2, operators=["G"])
+    with gpu_calls.idle_gpu(capacity=2e7):
+        simulation = ep.Simulation(model, run, record=record, device="cuda")
+        simulation._stepper.pace = 10**6
+        results = simulation.run()
+    assert simulation._observables._most_frames_on_gpu < 40
+    assert results._parts["averages"].metadata["count"] == 41
+
+
 @pytest.mark.parametrize(
     ("preset", "shortened"),
     [
@@ -184,8 +199,9 @@ def test_the_presets_give_the_cpus_results(gpu, preset, shortened):
 
 def test_a_gpu_that_is_slow_in_float64_says_so(gpu, monkeypatch):
     monkeypatch.setattr(cuda_engine, "open_gpu", lambda device: EmulatedGpu(float64_slowdown=64))
-    with pytest.warns(ep.EpldWarning, match="float64 at 1/64 .* --dtype float32"):
-        ep.Simulation(ring(), device="cuda")
+    for backend in ("fused", "torch"):
+        with pytest.warns(ep.EpldWarning, match="float64 at 1/64 .* --dtype float32"):
+            ep.Simulation(ring(), device="cuda", backend=backend)
     assert ep.Simulation(ring(), device="cuda", dtype="float32").engine == "fused CUDA"  # a warning would raise
 
 

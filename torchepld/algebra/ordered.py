@@ -4,6 +4,7 @@ BLAS and `torch.sum` choose their order of addition from the shape of the batch 
 does not, so on a CPU a member's bits are the same whatever is computed beside it.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,10 @@ import torch
 from torch import Tensor
 
 LARGE_BATCH = 2**13
+# On a GPU, the products of a bilinear map are formed this many rows at a time for each row of its input, or this many
+# numbers if that is more. Dense matrices of a large spin would otherwise take hundreds of times a state's memory.
+PRODUCTS_PER_ROW = 4
+FEW_PRODUCTS = 2**18
 
 
 def sum_last(values: Tensor) -> Tensor:
@@ -54,5 +59,18 @@ class Bilinear:
             for o, a, b, weight in self.terms:
                 outs[o].add_(torch.mul(lefts[a], rights[b], out=product).mul_(weight))
             return out
-        products = left.index_select(0, self.left) * right.index_select(0, self.right)
-        return out.index_add(0, self.output, products * self.weights.view(-1, *[1] * (left.ndim - 1)))
+        at_once = max(PRODUCTS_PER_ROW * len(right), FEW_PRODUCTS // max(1, math.prod(left.shape[1:])))
+        if left.is_cpu or at_once >= len(self.terms):
+            return _add_products(out, left, right, self.output, self.left, self.right, self.weights)
+        tables = (self.output, self.left, self.right, self.weights)
+        for some_terms in zip(*(table.split(at_once) for table in tables)):
+            out = _add_products(out, left, right, *some_terms)
+        return out
+
+
+def _add_products(
+    out: Tensor, left: Tensor, right: Tensor, out_rows: Tensor, left_rows: Tensor, right_rows: Tensor, weights: Tensor
+) -> Tensor:
+    """`out` with weight * left[row] * right[row] added for each term. The rows and the weights are (terms,)."""
+    products = left.index_select(0, left_rows) * right.index_select(0, right_rows)
+    return out.index_add(0, out_rows, products * weights.view(-1, *[1] * (left.ndim - 1)))

@@ -3,9 +3,9 @@
 import torch
 
 from ..errors import warn
-from .base import Engine, Job, Unavailable
+from .base import Job, Unavailable
 from .cpu.compiler import toolchain
-from .cuda.engine import CudaEngine
+from .cuda import engine as cuda_engine
 from .kernels.sitecode import require_supported
 
 # A step on a GPU takes some microseconds however few its sites, in which a core's kernel does a few hundred sites.
@@ -52,10 +52,13 @@ def why_cpu(job: Job, backend: str) -> str:
     return f"{members * sites} sites in all are too few for the GPU, which pays from about {enough} (or ask for cuda)"
 
 
-def warn_if_float64_is_slow(engine: Engine) -> None:
-    if not isinstance(engine, CudaEngine) or engine.job.dtype != torch.float64:
+def warn_if_float64_is_slow(job: Job) -> None:
+    if job.device.type != "cuda" or job.dtype != torch.float64:
         return
-    slowdown = engine.gpu.float64_slowdown()
+    try:
+        slowdown = cuda_engine.open_gpu(job.device).float64_slowdown()
+    except Unavailable:  # without NVIDIA's bindings, the device cannot be asked
+        return
     if slowdown >= SLOW_FLOAT64:
         warn(
             f"This GPU computes in float64 at 1/{slowdown} of its speed in float32. "

@@ -1,8 +1,8 @@
 """What is measured on a state. Everything is per site, and summed in float64 in a fixed order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "suscept
 PROFILE_COLUMNS = ("position", "sites")
 CACHED_SITES = 2**16  # states are measured so many sites at a time
 TERMS_PER_SITE = 4  # a model with more counts as having more sites
+T = TypeVar("T")
 
 
 class Frames:
@@ -80,6 +81,7 @@ class Observables:
         self.profiles: list[Quantities] = []
         self.averaged: list[str] = []
         self.detailed: list[str] = []
+        self._most_frames_on_gpu: int | None = None  # known once a piece has not fitted in its memory
         self._add_standard_columns()
         self._add_operators(record)
         self._add_structure_factors(record)
@@ -196,35 +198,55 @@ class Observables:
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:
         """From (frames, members, sites, params) at `times` to (frames, members, names)."""
-        pieces = []
-        for piece in self._pieces(frames, times, names):
+
+        def columns(piece: Frames) -> Tensor:
             found: dict[str, Tensor] = {}
             for quantities in self.quantities:
                 if not set(quantities.names).isdisjoint(names):
                     found |= zip(quantities.names, quantities.measure(piece))
-            pieces.append(torch.stack([found[name] for name in names], -1))
-        return torch.cat(pieces).cpu().numpy()
+            return torch.stack([found[name] for name in names], -1)
+
+        return torch.cat(self._in_pieces(columns, frames, times, names)).cpu().numpy()
 
     @torch.no_grad()
     def measure_profiles(self, frames: Tensor, times: np.ndarray) -> dict[str, np.ndarray]:
         """Each profile's (frames, members, items)."""
-        found: dict[str, list[Tensor]] = {}
-        for piece in self._pieces(frames, times, []):
-            for profiles in self.profiles:
-                for name, values in zip(profiles.names, profiles.measure(piece)):
-                    found.setdefault(name, []).append(values)
-        return {name: torch.cat(values).cpu().numpy() for name, values in found.items()}
 
-    def _pieces(self, frames: Tensor, times: np.ndarray, names: list[str]) -> Iterator[Frames]:
+        def profiles(piece: Frames) -> dict[str, Tensor]:
+            found: dict[str, Tensor] = {}
+            for quantities in self.profiles:
+                found |= zip(quantities.names, (values.cpu() for values in quantities.measure(piece)))
+            return found
+
+        pieces = self._in_pieces(profiles, frames, times, [])
+        return {name: torch.cat([piece[name] for piece in pieces]).numpy() for name in pieces[0]}
+
+    def _in_pieces(
+        self, measure: Callable[[Frames], T], frames: Tensor, times: np.ndarray, names: list[str]
+    ) -> list[T]:
+        """What `measure` makes of the `frames`, taken as many at a time as suit their device."""
+        results = []
+        first = 0
+        while first < len(frames):
+            piece = slice(first, first + self._piece_length(frames))
+            try:
+                results.append(measure(Frames(self, frames[piece], times[piece], names)))
+                first = piece.stop
+            except torch.OutOfMemoryError:
+                # A batch's size comes from an estimate that knows nothing of the operators that the user records.
+                if frames.is_cpu or len(times[piece]) == 1:
+                    raise
+                self._most_frames_on_gpu = len(times[piece]) // 2
+        return results
+
+    def _piece_length(self, frames: Tensor) -> int:
         if not frames.is_cpu:
-            count = len(frames)
-        elif self.system.is_local:
-            terms = self.system.lattice.cells * len(self.system.interactions) // TERMS_PER_SITE
-            count = max(1, CACHED_SITES // (frames.shape[1] * max(frames.shape[2], terms)))
-        else:
-            count = 1  # FFTs round by the shape of their batch, and a CPU's results must not depend on it
-        for first in range(0, len(frames), count):
-            yield Frames(self, frames[first : first + count], times[first : first + count], names)
+            return self._most_frames_on_gpu or len(frames)
+        if not self.system.is_local:
+            return 1  # FFTs round by the shape of their batch, and a CPU's results must not depend on it
+        _, members, sites, _ = frames.shape
+        terms = self.system.lattice.cells * len(self.system.interactions) // TERMS_PER_SITE
+        return max(1, CACHED_SITES // (members * max(sites, terms)))
 
 
 def _magnetization(frames: Frames) -> list[Tensor]:

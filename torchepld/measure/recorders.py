@@ -30,7 +30,7 @@ class Recorder(ABC):
         """Receive the (steps, members, sites, params) states at due steps, in order."""
 
     def bytes_per_frame(self) -> int:
-        """The temporaries of `take` for each state, as far as they do not grow with the number of sites."""
+        """The temporaries of `take` for each state, in bytes, beyond those of measuring its energy."""
         return 0
 
 

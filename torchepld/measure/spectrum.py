@@ -137,8 +137,11 @@ class SpectrumRecorder(StoredRecorder):
         return 16 * (math.prod(self.buffer_shape) + math.prod(self.sums_shape) + self.members * sampling)
 
     def bytes_per_frame(self) -> int:
-        """The waves at every q with their products, in the six copies that filtering makes of them."""
-        return 6 * 2 * self.members * sum(self.series) * torch.complex64.itemsize
+        """Each component on the sites and at every q, with its products, in the copies that filtering makes."""
+        transforms = [channel.transform for channel in self.channels.values()]
+        numbers = sum(len(part.operators) * part.lattice.sites for part in transforms if part.slots is None)
+        numbers += 2 * sum(self.series)
+        return 6 * self.members * numbers * torch.complex64.itemsize
 
     @property
     def filled(self) -> int:

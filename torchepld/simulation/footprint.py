@@ -7,6 +7,7 @@ that. What the recorders keep is counted by the recorders.
 import math
 from collections.abc import Iterable
 
+from ..algebra.ordered import PRODUCTS_PER_ROW
 from ..energy.evaluation import components_of
 from ..energy.system import System
 from ..engines.base import TABLE_ELEMENTS, Job
@@ -98,6 +99,7 @@ def frames_per_batch(job: Job, needs: Needs, recorders: Iterable[Recorder] = (),
     # A CPU measures a batch in pieces. A GPU takes it whole, with all the products of H and all its transforms.
     sources = sum(len(term.sources) for term in system.long_range)
     per_site = _measuring_bytes(job) + DOUBLE * (2 * _terms_per_site(system) + PER_LONG_RANGE_SOURCE * sources)
+    per_site += DOUBLE * 3 * PRODUCTS_PER_ROW * system.layout.amplitude_count  # the two factors, and their products
     per_frame = members * sites * per_site + sum(recorder.bytes_per_frame() for recorder in recorders)
     spare = free_bytes(job.device) / ranks_on_device - needs.total
     fitting = int(GPU_BATCH_MEMORY_FRACTION * spare / per_frame)

@@ -138,7 +138,7 @@ class Simulation:
             self._memory.require(self._ranks.on_this_device, self._ranks.on_this_node)
         review(job, initial, follows_motion=spectrum is not None)
         engine, self._why_slow = choose_engine(job, backend, insist)
-        warn_if_float64_is_slow(engine)
+        warn_if_float64_is_slow(job)
         return engine
 
     @classmethod

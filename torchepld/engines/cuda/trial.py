@@ -1,4 +1,7 @@
-"""A GPU kernel has to agree with an engine on the host for a few steps before a process uses it."""
+"""A GPU kernel has to agree with an engine on the host for a few steps before a process uses it.
+
+A *frame* is a state that the kernel stores on its way, as it does for each sample of a run.
+"""
 
 import contextlib
 import dataclasses
@@ -18,13 +21,13 @@ from .engine import CudaEngine
 # kernel which loses any part of the step's number draws other noise.
 FIRST_STEP = 5 * 2**32 - 2
 STEPS = 4
-# One step has no frame, so that a frame's number differs from that of its step.
+# The second step is not sampled, so that the later frames' numbers differ from those of their steps.
 FRAME_STEPS = [FIRST_STEP + 1, FIRST_STEP + 3, FIRST_STEP + 4]
 STEPS_PER_LAUNCH = 2  # the second launch then begins within the call, as launches do under a display's watchdog
 
 SMALL_LATTICE = 2**12  # sites, up to which the torch engine's steps take less time than compiling for the CPU
 NUDGE = 1e-4  # the change of the start by which the growth of errors is measured
-MAX_GROWTH = 100
+MAX_GROWTH = 100  # of the tolerance, so that a wrong kernel fails even where the motion is chaotic
 MAX_FLIPPED_FRACTION = 2e-3  # of the sites, whose Monte Carlo move rounding may have decided the other way
 
 passed: set[tuple[torch.device, bool, str]] = set()  # device, whether the kernel is the resident one, and source
@@ -39,7 +42,7 @@ def proven(engine: CudaEngine) -> CudaEngine:
     kernel = (job.device, engine.resident, engine.source)
     if kernel in passed:
         return engine
-    compared = np.unique([0, job.shape[0] - 1])
+    compared = np.unique([0, job.shape[0] - 1])  # one index, if there is only one member
     host_members = job.system.sweep.select(job.members.index[compared])
     host = _host_engine(dataclasses.replace(job, members=host_members, device=CPU))
     start = _random_state(host.job, nudge=0.0)
@@ -81,11 +84,13 @@ def _host_engine(job: Job) -> Engine:
 def _random_state(job: Job, nudge: float) -> Tensor:
     """(members, sites, width): always the same state, moved by about `nudge`."""
     system = job.system
-    state = 0.3 * job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0].permute(1, 2, 0)
-    state = state + nudge * state.flip(-1).sign()
-    state *= torch.tensor(system.existing()).repeat(system.lattice.cells, 1)
-    amplitudes = state[..., system.layout.amplitudes]
-    amplitudes /= amplitudes.norm(dim=-1, keepdim=True)
+    normals = job.noise.normal(Stream.INITIAL_ELECTRONS, job.shape[2])[0]  # (width, members, sites)
+    state = 0.3 * normals.permute(1, 2, 0)  # the phonons are then about as far from rest as in a random start
+    random_signs = state.flip(-1).sign()
+    state = state + nudge * random_signs
+    state *= torch.tensor(system.existing()).repeat(system.lattice.cells, 1)  # 0 for the levels and modes a site lacks
+    amplitudes = system.layout.amplitudes
+    state[..., amplitudes] /= state[..., amplitudes].norm(dim=-1, keepdim=True)
     return state.to(job.dtype)
 
 
@@ -98,7 +103,7 @@ def _states_on_gpu(engine: CudaEngine, start: Tensor, compared: np.ndarray) -> T
     engine.steps_per_launch = min(steps_per_launch, STEPS_PER_LAUNCH)
     try:
         return _trial_states(engine, start.to(job.device)[row_of_member], compared)
-    except torch.OutOfMemoryError:
+    except torch.OutOfMemoryError:  # it is a RuntimeError too, but no fault of the kernel
         raise
     except RuntimeError as error:
         raise Unavailable(f"the kernel failed on its trial steps: {error}") from error
