@@ -13,6 +13,7 @@ from torchepld.measure import neutron
 from torchepld.measure.cuts import energy_cut, powder_average
 from torchepld.measure.paths import allowed_path, plane_grid, read_corners, smooth_path
 from torchepld.measure.wavevectors import is_allowed
+from torchepld.terms.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 HEISENBERG = "dot(S_i, S_j)"
@@ -251,6 +252,10 @@ def test_a_supercell_has_the_spectrum_of_its_sites():
         ep.Simulation(model, spectrum=ep.Spectrum(q=[0.5, 0], omega_max=4, resolution=0.5))
 
 
+def spins_on(lattice):
+    return lower(ep.Model(lattice, ep.Site(0.5)))
+
+
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.integers(-4, 4), min_size=8, max_size=8))
 def test_a_path_holds_every_allowed_wave_vector_on_its_line(numbers):
@@ -258,22 +263,26 @@ def test_a_path_holds_every_allowed_wave_vector_on_its_line(numbers):
     if round(np.linalg.det(supercell)) and np.ptp(indices, axis=0).any():
         lattice, corners = ep.Lattice("square", supercell.tolist()), indices @ np.linalg.inv(supercell).T
         line = np.linspace(*corners, 841)
-        assert allowed_path(lattice, corners, "path").q == pytest.approx(line[is_allowed(lattice, line)])
+        assert allowed_path(spins_on(lattice), corners, "path").q == pytest.approx(line[is_allowed(lattice, line)])
 
 
 def test_paths_keep_their_names():
     lattice = ep.Lattice("triangular", 6)
-    table = allowed_path(lattice, {"G": [0, 0], "M": [0.5, 0], "K": ["1/3", "1/3"]}, "path")
+    table = allowed_path(spins_on(lattice), {"G": [0, 0], "M": [0.5, 0], "K": ["1/3", "1/3"]}, "path")
     assert table.labels == [(0, "G"), (3, "M"), (4, "K")]
-    mixed = smooth_path(lattice, [{"A": [0.1, 0]}, [0.2, 0], "K", "A"], "path", 50)
+    mixed = smooth_path(spins_on(lattice), [{"A": [0.1, 0]}, [0.2, 0], "K", "A"], "path", 50)
     assert [name for _, name in mixed.labels] == ["A", "K", "A"]
     assert mixed.q[[n for n, _ in mixed.labels]] == pytest.approx(np.array([[0.1, 0], [1 / 3, 1 / 3], [0.1, 0]]))
     with pytest.warns(ep.EpldWarning, match="leaves out K"):
-        assert allowed_path(ep.Lattice("triangular", 4), "auto", "path").labels == [(0, "G"), (2, "M"), (4, "G")]
+        assert allowed_path(spins_on(ep.Lattice("triangular", 4)), "auto", "path").labels == [
+            (0, "G"),
+            (2, "M"),
+            (4, "G"),
+        ]
     with pytest.raises(ep.InputError, match="the point 'Z' is unknown"):
-        read_corners(lattice, ["G", "Z"], "path")
+        read_corners(spins_on(lattice), ["G", "Z"], "path")
     with pytest.raises(ep.InputError, match=r"path\.M: the lattice has 2 directions, but this wave vector has 3"):
-        read_corners(lattice, {"G": [0, 0], "M": [0.5, 0, 0]}, "path")
+        read_corners(spins_on(lattice), {"G": [0, 0], "M": [0.5, 0, 0]}, "path")
 
 
 @pytest.mark.parametrize("unit", [1e-10, 1, 300])
@@ -283,7 +292,7 @@ def test_the_usual_points_of_fcc_do_not_depend_on_the_cell_or_its_unit(unit):
         ep.Lattice(vectors=unit * np.eye(3), basis=corners, size=1),
         ep.Lattice(vectors=unit * np.array(corners[1:]), size=1),
     ):
-        q = read_corners(lattice, ["G", "X", "L", "W"], "path").q
+        q = read_corners(spins_on(lattice), ["G", "X", "L", "W"], "path").q
         lengths = np.linalg.norm(neutron.cartesian(lattice.vectors, q), axis=1) * unit / (2 * np.pi)
         assert lengths == pytest.approx(np.sqrt([0, 1, 3 / 4, 5 / 4]))
 

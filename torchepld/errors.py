@@ -23,6 +23,10 @@ class InputError(ValueError):
         return f"{self.key}: {self.message}"
 
 
+class ShapeError(InputError):
+    """An array of values that does not fit the lattice or the sweep."""
+
+
 class RunError(RuntimeError):
     """A run could not go on. Its last good checkpoint is kept; the command exits with status 1."""
 

@@ -74,6 +74,21 @@ def adjugate(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     return (columns.T[:d, :d] * (1 if determinant > 0 else -1)).astype(np.int64), abs(determinant)
 
 
+def hermite_rows(generators: np.ndarray) -> np.ndarray:
+    """(d, d): a triangular basis of the lattice that the (n, d) whole `generators` span, by Euclid's algorithm."""
+    rows = [row.copy() for row in generators]
+    basis = []
+    for axis in range(generators.shape[1]):
+        while len(reaching := [row for row in rows if row[axis]]) > 1:
+            pivot = min(reaching, key=lambda row: abs(row[axis]))
+            for row in reaching:
+                if row is not pivot:
+                    row -= row[axis] // pivot[axis] * pivot
+        basis.append(reaching[0] * np.sign(reaching[0][axis]))
+        rows = [row for row in rows if not row[axis]]
+    return np.array(basis)
+
+
 def is_skewed(lattice: "Lattice") -> bool:
     """Whether the size was given as a matrix that is not just a number of cells per direction."""
     return not np.array_equal(lattice.supercell, np.diag(lattice.size))
@@ -103,6 +118,12 @@ def grid_steps(lattice: "Lattice", offsets: Sequence[int] | np.ndarray) -> np.nd
     if not is_skewed(lattice):
         return np.asarray(offsets)
     return np.asarray(offsets) @ adjugate(lattice.grid_axes)[0]
+
+
+def cell_index(lattice: "Lattice", cells: np.ndarray) -> np.ndarray:
+    """(...,): the number of each of the chemical `cells` (..., d), as if all directions were periodic."""
+    steps = grid_steps(lattice, cells)
+    return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), lattice.size, mode="wrap")
 
 
 def grid_offset(lattice: "Lattice", offset: Sequence[int]) -> tuple[int, ...]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 TOLERANCE = 5e-3
 NOTICEABLE = 1.5e-3  # more than four typed digits explain
 NEAREST = 0.1  # how far, in fractional coordinates, to look for the image of an atom
+CHAIN_TURNS = 12
 
 
 class Image(NamedTuple):
@@ -131,6 +132,25 @@ def find_symmetry(lattice: "Lattice", kinds: Sequence[Hashable] | None = None) -
     if crystal.group is None:
         _warn_if_approximate(symmetry, frame, matrices)
     return symmetry
+
+
+def sampled_turns_of_chain(symmetry: Symmetry) -> Symmetry:
+    """A chain's symmetry with its turns by any angle replaced by the multiples of 30 degrees, so that it is a group.
+
+    An average over these is exact for all that depends on the angle by harmonics below the twelfth.
+    """
+    from scipy.spatial.transform import Rotation
+
+    axis = _frame(symmetry.crystal.vectors)[0]
+    angles = np.arange(CHAIN_TURNS) * 2 * np.pi / CHAIN_TURNS
+    turns = Rotation.from_rotvec(np.outer(angles, axis / np.linalg.norm(axis))).as_matrix()
+    name, matrices, translations = symmetry.group
+    finite = slice(-1)  # the last operation is the turn that stands for all angles
+    rotations = (turns[:, None] @ symmetry.rotations[finite]).reshape(-1, 3, 3)
+    group = SpaceGroup(
+        name, np.tile(matrices[finite], (CHAIN_TURNS, 1, 1)), np.tile(translations[finite], (CHAIN_TURNS, 1))
+    )
+    return Symmetry(symmetry.crystal, group, rotations)
 
 
 def _numbered(things: Sequence[Hashable]) -> np.ndarray:

@@ -1,8 +1,10 @@
 """A model after lowering: what the schemes, the engines and the measurements read."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +19,7 @@ from .polynomial import ENERGY_ROLES, IMAG, MOMENT, REAL, Component, Energy, Int
 from .state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL, FILTER, StateLayout
 from .sweep import Sweep
 
+T = TypeVar("T")
 SiteOperator = dict[int, Polynomial]  # by sublattice, as seen from that site's cell; 0 on the others
 
 
@@ -54,6 +57,7 @@ class System:
     noise: str
     operators: list[np.ndarray]
     g: np.ndarray  # (sublattices, 3, 3): the magnetic moment is -g S
+    on_box: Callable[[np.ndarray], "System"]  # the same model on another (d, d) supercell, with one member a point
     interactions: list[Interaction] = field(default_factory=list)
     phonons: list[ModeSet] = field(default_factory=list)
     long_range: list[LongRange] = field(default_factory=list)
@@ -62,6 +66,7 @@ class System:
     filters: list[Filter] = field(default_factory=list)  # of the phonons' noise; none if there is no noise
     occupancy: Coefficient | None = None  # per site, 0 at a vacancy
     given: dict[str, Coefficient] = field(default_factory=dict)  # the user's values, by key
+    in_k: set[Coefficient] = field(default_factory=set)  # those of them whose items are modes, and not places
     summaries: list[Summary] = field(default_factory=list)
     coordinates: dict[str, Any] = field(default_factory=dict)  # the names that bosons have in operators
     energy_unit: str = ""  # "meV" once a term or a constant has fixed it
@@ -139,6 +144,12 @@ class System:
     def is_local(self) -> bool:
         return not self.long_range
 
+    @property
+    def varies_in_space(self) -> bool:
+        """Whether any value of H or of the dampings may differ from cell to cell."""
+        values = [value for value in self.given.values() if value is not self.temperature and value not in self.in_k]
+        return self.occupancy is not None or any(value.per_place for value in values)
+
     def timed_keys(self) -> list[str]:
         return [key for key, value in self.given.items() if value.timed]
 
@@ -152,3 +163,16 @@ class System:
             row = len(self.operators)
             self.operators.append(matrix)
         return Variable(sublattice, offset, Component(MOMENT, row))
+
+
+def once_per_system(function: Callable[[System], T]) -> Callable[[System], T]:
+    """Remember the result for as long as the system lives. A result that held its system would keep it for ever."""
+    results: WeakKeyDictionary[System, T] = WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembered(system: System) -> T:
+        if system not in results:
+            results[system] = function(system)
+        return results[system]
+
+    return remembered

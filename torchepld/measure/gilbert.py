@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampling.rotations import has_spins
+from ..energy.rotations import has_spins
 from .linearisation import Linearisation
 from .mode_weights import magnon_share, spin_slopes
 from .modes import solve

@@ -21,11 +21,11 @@ from ..energy.coefficient import Coefficient
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.long_range import BlochTerm, CollectiveModes, PairTerm
 from ..energy.phonons import ModeSet
+from ..energy.rotations import Spiral
 from ..energy.site_frames import Frames, curvature_in_field, expansion, operator_slopes
 from ..energy.sweep import Members
 from ..energy.system import SiteOperator
 from ..energy.unwrapped import Unwrapped
-from ..sampling.rotations import Spiral
 
 FLAT = 1e-9  # a state does not yield to a parameter along directions whose relative curvature is less
 

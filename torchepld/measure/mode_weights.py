@@ -102,12 +102,19 @@ class Probes:
             rows = torch.einsum("qsax,qxsp->qasp", seen, rows)
         return rows.flatten(2) @ bloch.displacements
 
-    def lines(self, Q: np.ndarray, domain: Domain, harmonic: int) -> Lines:
-        """The modes of one `domain` of the state, at the Cartesian (n, 3) `Q`."""
+    def lines(self, Q: np.ndarray, domain: Domain, harmonic: int, adjoint: bool = False) -> Lines:
+        """The modes of one `domain` of the state, at the Cartesian (n, 3) `Q`.
+
+        With `adjoint` the weights are those of each channel's adjoint, which give its lines at negative frequency.
+        Only the phonons' amplitude a differs from its adjoint.
+        """
         linear, Q = self.linear, domain.seen_from_original(Q)
         q = reduced(linear.system.lattice.vectors, Q)
         bloch = linear.at(q - harmonic * linear.spiral.k if linear.spiral else q)
-        probes = [self._rows(self.channels[name], slopes, Q, bloch) for name, slopes in self._slopes[harmonic].items()]
+        probes = []
+        for name, slopes in self._slopes[harmonic].items():
+            channel = self.channels[name]
+            probes.append(self._rows(channel, slopes.conj() if adjoint and channel is None else slopes, Q, bloch))
         together = torch.cat([UNEQUAL**number * rows.detach() for number, rows in enumerate(probes)], 1)
         solution = solve(bloch.hessian, bloch.form, linear.scale, self.flat, together)
         weights: dict[str, Tensor] = {}

@@ -5,9 +5,15 @@ import math
 
 import numpy as np
 
+from ..crystal.cell import unit_free
 from ..crystal.grid import allowed_wave_vectors, cell_coordinates
 from ..crystal.lattice import Lattice
+from ..energy.parts import part_of_site
+from ..energy.sweep import Members
+from ..energy.symmetry import primitive_cell
+from ..energy.system import System
 
+EXAMINED_PARTS = 16  # of a lattice that falls apart, the largest ones stand for all
 LONGEST_PERIOD = 16  # of a commensurate order, in cells
 COMMENSURATE = 2e-4  # in turns per cell
 
@@ -23,11 +29,67 @@ def representative(candidates: np.ndarray) -> np.ndarray:
     return max(both, key=lambda k: tuple(k.round(9)))
 
 
-def ordering_vector(lattice: Lattice, field: np.ndarray) -> np.ndarray:
-    """(d,): the allowed q at which a (sites, components) `field` is strongest, its sublattices taken one by one."""
-    waves = np.fft.fftn(field.reshape(*lattice.size, -1), axes=range(lattice.dimensions))
-    power = (np.abs(waves) ** 2).sum(-1).ravel()
-    return representative(allowed_wave_vectors(lattice)[power >= power.max() * (1 - 1e-6)])
+def ordering_vector(system: System, member: Members, field: np.ndarray, modulated: bool = False) -> np.ndarray:
+    """(d,): the wave vector of the strongest Bragg peak of a field, in the reciprocal units of the chemical cell.
+
+    Sites add as waves only if a translation of the model relates them, and only within a part that is coupled. The
+    others add as intensities.
+
+    Args:
+        system: The model on its magnetic cell.
+        member: The one member whose state this is.
+        field: (sites, components).
+        modulated: Whether to leave out the part of the field that is the same in every primitive cell.
+    """
+    lattice = system.lattice
+    primitive = primitive_cell(system)
+    classes = primitive.classes[list(lattice.atom_of_sublattice)]
+    allowed = folded(allowed_wave_vectors(lattice))
+    candidates = allowed + primitive.zone_centres()[:, None]  # (zones, cells, d)
+    phases = np.exp(-2j * np.pi * candidates @ lattice.basis.T)  # (zones, cells, sublattices)
+    parts = _largest_parts(system, member)
+    power = np.zeros(candidates.shape[:2])
+    for inside in parts:
+        own = _without_uniform(system, field, inside) if modulated else field * inside[:, None]
+        waves = np.fft.fftn(own.reshape(*lattice.size, -1), axes=range(lattice.dimensions))
+        waves = waves.reshape(lattice.cells, len(classes), -1)
+        for same in classes == np.unique(classes)[:, None]:
+            amplitudes = np.einsum("zks,ksx->zkx", phases[..., same], waves[:, same])
+            power += (np.abs(amplitudes) ** 2).sum(-1)
+    strongest = candidates[power >= power.max() * (1 - 1e-6)]
+    if primitive.is_chemical and len(parts) == 1:
+        return representative(strongest)
+    # Along a direction that nothing couples, all wave vectors tie. The shortest is the one without a component there.
+    lengths = np.linalg.norm(strongest @ np.linalg.pinv(unit_free(lattice.vectors)[0]).T, axis=1)
+    shortest = strongest[lengths <= lengths.min() * (1 + 1e-6)]
+    if primitive.is_chemical:
+        return representative(shortest)
+    return max(np.concatenate([shortest, -shortest]) + 0.0, key=lambda k: tuple(k.round(9)))
+
+
+def _largest_parts(system: System, member: Members) -> list[np.ndarray]:
+    """Each is (sites,), true inside. Values that vary in space can hold parts in step that nothing couples."""
+    if system.varies_in_space:
+        return [np.ones(system.lattice.sites, bool)]
+    labels = part_of_site(system, member)[0]
+    largest = np.argsort(-np.bincount(labels), kind="stable")[:EXAMINED_PARTS]
+    return [labels == part for part in largest]
+
+
+def _without_uniform(system: System, field: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The (sites, components) `field` less its mean over equivalent sites, and 0 on the sites that are not `inside`."""
+    lattice = system.lattice
+    classes = np.tile(primitive_cell(system).classes[list(lattice.atom_of_sublattice)], lattice.cells)
+    varying = np.zeros_like(field)
+    for number in np.unique(classes[inside]):
+        same = inside & (classes == number)
+        varying[same] = field[same] - field[same].mean(0)
+    return varying
+
+
+def modulation(system: System, member: Members, field: np.ndarray) -> float:
+    """The largest deviation of the (sites, components) `field` from one that repeats with the primitive cell."""
+    return max(np.abs(_without_uniform(system, field, inside)).max() for inside in _largest_parts(system, member))
 
 
 def spiral_vector(lattice: Lattice, spins: np.ndarray, k: np.ndarray, axis: np.ndarray) -> np.ndarray:

@@ -12,6 +12,9 @@ from ..algebra import inputs
 from ..algebra.formula import CONSTANTS
 from ..crystal.grid import allowed_wave_vectors
 from ..crystal.lattice import Lattice
+from ..crystal.primitive import PrimitiveCell
+from ..energy.symmetry import crystal_primitive_cell, primitive_cell
+from ..energy.system import System
 from ..errors import InputError, suggest, warn
 from ..protocol import Spectrum
 from .neutron import cartesian, reduced, sphere
@@ -36,14 +39,17 @@ class Path(NamedTuple):
     labels: list[tuple[int, str]]
 
 
-def standard_points(lattice: Lattice, key: str) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The zone's special points, and the usual route through them (Hinuma et al. 2017). The zone centre is G.
+def standard_points(system: System, key: str) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The special points of the zone of the model's primitive cell, and the usual route through them.
 
-    The route goes straight across where the convention has a break.
+    They follow Hinuma et al. 2017, with G for the zone centre. The route goes straight across where that convention
+    has a break.
     """
+    lattice = system.lattice
+    primitive = primitive_cell(system)
     d = lattice.dimensions
     if d == 1:
-        return {"G": np.zeros(1), "X": np.array([0.5])}, ["G", "X"]
+        return {"G": np.zeros(1), "X": 0.5 / primitive.vectors[0]}, ["G", "X"]
     try:
         import seekpath
     except ImportError:
@@ -55,7 +61,7 @@ def standard_points(lattice: Lattice, key: str) -> tuple[dict[str, np.ndarray], 
         normal = np.cross(*cell)
         cell = np.vstack([cell, normal * math.e * np.linalg.norm(cell, axis=1).sum() / np.linalg.norm(normal)])
     basis = np.pad(lattice.crystal.basis, [(0, 0), (0, 3 - d)])
-    species = np.unique(lattice.crystal.species, return_inverse=True)[1] + 1
+    species = _species(system, primitive)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a cell that is not primitive, whose units are the ones wanted
         found = seekpath.get_path_orig_cell((cell, basis, species), symprec=0.01)
@@ -69,6 +75,19 @@ def standard_points(lattice: Lattice, key: str) -> tuple[dict[str, np.ndarray], 
     return points, route
 
 
+def _species(system: System, primitive: PrimitiveCell) -> np.ndarray:
+    """(atoms,): numbers from 1, with which a search for symmetry finds the model's primitive cell."""
+    crystal = system.lattice.crystal
+    names = [f"{species} without a spin" for species in crystal.species]
+    for atom, site in zip(system.lattice.atom_of_sublattice, system.sites):
+        names[atom] = f"{crystal.species[atom]} with {site._identity}"
+    species = np.unique(names, return_inverse=True)[1]
+    # If the terms have a longer period than the atoms do, only the model's own translations may join atoms.
+    if len(primitive.centrings) < len(crystal_primitive_cell(system).centrings):
+        species = np.unique(primitive.classes, return_inverse=True)[1]
+    return species + 1
+
+
 def _without_repeats(names: list[str]) -> list[str]:
     return [name for name, before in zip(names, [None, *names]) if name != before]
 
@@ -77,12 +96,13 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "auto"
 
 
-def read_corners(lattice: Lattice, value: Any, key: str) -> Path:
+def read_corners(system: System, value: Any, key: str) -> Path:
     """From "auto", a table of NAME = corner, or a list of corners, such tables, and names.
 
     A name is that of an earlier corner, or else of a standard point.
     """
-    entries = standard_points(lattice, key)[1] if _is_auto(value) else inputs.items(value)
+    lattice = system.lattice
+    entries = standard_points(system, key)[1] if _is_auto(value) else inputs.items(value)
 
     def is_name(entry: Any) -> bool:
         return isinstance(entry, str) and entry.rstrip("'").isidentifier() and entry not in CONSTANTS
@@ -95,7 +115,7 @@ def read_corners(lattice: Lattice, value: Any, key: str) -> Path:
             name = "G" if entry.upper() in ("GAMMA", "\u0393") else entry
             known = dict(corners)
             if entry not in known and name not in known:
-                known = standard_points(lattice, key)[0] | known
+                known = standard_points(system, key)[0] | known
             if entry not in known and name not in known:
                 advice = 'Write "auto", or a list of points.' if isinstance(value, str) else suggest(entry, known)
                 raise InputError(key, f"the point {entry!r} is unknown. {advice}")
@@ -129,9 +149,10 @@ def _refuse_many(count: int, key: str) -> None:
         raise InputError(key, f"it holds {count:.3g} wave vectors. Bring the corners closer: 1 is a whole zone.")
 
 
-def allowed_path(lattice: Lattice, value: Any, key: str) -> Path:
+def allowed_path(system: System, value: Any, key: str) -> Path:
     """Every allowed wave vector on the straight lines through the corners."""
-    corners = read_corners(lattice, value, key)
+    lattice = system.lattice
+    corners = read_corners(system, value, key)
     if _is_auto(value) and not (fits := is_allowed(lattice, corners.q)).all():
         points = {name: corners.q[n] for n, name in corners.labels}
         missing = ", ".join(dict.fromkeys(name for n, name in corners.labels if not fits[n]))
@@ -144,9 +165,10 @@ def allowed_path(lattice: Lattice, value: Any, key: str) -> Path:
     return _join(Path(q, corners.labels), [steps_between(lattice, a, b) for a, b in itertools.pairwise(q)], key)
 
 
-def smooth_path(lattice: Lattice, value: Any, key: str, points: int) -> Path:
+def smooth_path(system: System, value: Any, key: str, points: int) -> Path:
     """About `points` evenly spaced wave vectors through the corners."""
-    corners = read_corners(lattice, value, key)
+    lattice = system.lattice
+    corners = read_corners(system, value, key)
     lengths = np.diff(distance_along(lattice.vectors, corners.q))
     return _join(corners, [max(1, round(points * length / max(lengths.sum(), 1e-300))) for length in lengths], key)
 
@@ -191,15 +213,16 @@ def allowed_spheres(lattice: Lattice, radii: np.ndarray, directions: int) -> tup
     return q[first], Q[first], index.reshape(len(radii), directions)
 
 
-def measured_wave_vectors(lattice: Lattice, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+def measured_wave_vectors(system: System, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """A spectrum's q (n, d) and Cartesian Q (n, 3), and how they are laid out, for the checkpoint."""
+    lattice = system.lattice
     layout: dict[str, Any] = {}
     if spectrum.radii is not None:
         radii = np.array(spectrum.radii)
         q, Q, index = allowed_spheres(lattice, radii, spectrum.directions)
         return q, Q, {"radii": radii.tolist(), "spheres": index.tolist()}
     if spectrum.path is not None:
-        q, layout["labels"] = allowed_path(lattice, spectrum.path, "spectrum.path")
+        q, layout["labels"] = allowed_path(system, spectrum.path, "spectrum.path")
     elif spectrum.plane is not None:
         q, layout["plane"] = plane_grid(lattice, spectrum.plane, "spectrum.plane")
     else:

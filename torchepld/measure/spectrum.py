@@ -99,7 +99,7 @@ class SpectrumRecorder(StoredRecorder):
         self.highest = spectrum.omega_max + 4 * spectrum.resolution
         if self.highest * run.dt > math.pi:
             raise InputError("spectrum.omega_max", f"steps of {run.dt:g} cannot resolve it. Lower it, or run.dt.")
-        self.q, Q, self.layout = measured_wave_vectors(system.lattice, spectrum)
+        self.q, Q, self.layout = measured_wave_vectors(system, spectrum)
         if spectrum.radii is not None:
             warn_of_field_in_powder(system)
         named = read_channels(system, spectrum.channels, "spectrum.channels")

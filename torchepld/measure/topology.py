@@ -17,6 +17,7 @@ KEY = "record.topological_charge"
 SHEAR = np.array([[1, 0.0123], [0.0071, 1.0037]])
 NUDGE = np.array([0.00314, 0.00271])  # keeps the triangles' centres off the cell's edges
 PATCH = 3  # cells around the one whose triangles are wanted
+FLAT = 1e-12  # the volume between three unit vectors that rounding explains
 
 
 def triangles(lattice: Lattice) -> np.ndarray:
@@ -52,13 +53,15 @@ def _flat_vectors(vectors: np.ndarray) -> np.ndarray:
 
 
 def topological_charge(dipoles: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """From dipoles (3, ..., sites) of any length to (...,). A triangle with a corner of length 0 counts for nothing."""
+    """From dipoles (3, ..., sites) of any length to (...,). A triangle of coplanar dipoles counts for nothing."""
     lengths = np.sqrt(_dot(dipoles, dipoles))
     a, b, c = (dipoles[..., sites] for sites in corners)
     length_a, length_b, length_c = (lengths[..., sites] for sites in corners)
     volume = _dot(a, np.cross(b, c, axis=0))
     below = length_a * length_b * length_c + _dot(a, b) * length_c + _dot(b, c) * length_a + _dot(c, a) * length_b
-    halves = np.where(length_a * length_b * length_c > 0, np.arctan2(volume, below), 0)
+    # Three directions in one plane cover either nothing or, with a sign that rounding would choose, half the sphere.
+    has_volume = np.abs(volume) > FLAT * length_a * length_b * length_c
+    halves = np.where(has_volume, np.arctan2(volume, below), 0)
     total = np.cumsum(halves, -1)[..., -1] if corners.size else np.zeros(halves.shape[:-1])
     return (total / (2 * np.pi)).round(10) + 0.0  # so that a torus gives whole numbers
 

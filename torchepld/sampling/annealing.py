@@ -10,7 +10,8 @@ from ..energy.atoms import LocalAtoms
 from ..energy.coefficient import Coefficient
 from ..errors import warn
 from ..schemes.metropolis import LONGEST_STEP, require_temperature, sweep
-from .effective_energy import EffectiveEnergy, dot, unit
+from .effective_energy import EffectiveEnergy, unit
+from .lbfgs import dot
 from .turning import Turning
 
 ACCEPTANCE, HYBRID_ACCEPTANCE = 0.4, 0.75

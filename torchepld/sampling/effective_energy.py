@@ -3,24 +3,23 @@
 import dataclasses
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..algebra.noise import Noise, Stream
-from ..algebra.ordered import norm_first, sum_first, sum_last
+from ..algebra.ordered import norm_first, sum_first
 from ..energy.atoms import Atoms, find_atoms
 from ..energy.coefficient import Coefficient
-from ..energy.effective import Reduction, integrate_out, is_gaussian, terms_with
+from ..energy.effective import integrate_out, is_gaussian, terms_with
 from ..energy.evaluation import add_up
 from ..energy.hamiltonian import Hamiltonian, any_order_sum
 from ..energy.long_range import CollectiveModes
 from ..energy.phonons import LocalModes, Oscillators, components, thermal_deviation
-from ..energy.polynomial import ENERGY_ROLES
+from ..energy.polynomial import ENERGY_ROLES, PRESENCE
 from ..energy.sweep import Members
-from ..energy.system import System
+from ..energy.system import System, once_per_system
 from ..energy.values import Values
 from ..engines.base import Engine, Job, Unavailable
 from ..engines.choose import fused_engine
@@ -29,16 +28,12 @@ from ..protocol import Run
 from ..schemes import gradient
 from ..schemes.base import Scheme
 from ..schemes.local_moves import require_builtin_terms
+from .lbfgs import dot
 
-__all__ = ["EffectiveEnergy", "dot", "require_builtin_terms", "unit"]
+__all__ = ["EffectiveEnergy", "require_builtin_terms", "unit"]
 
 KERNEL_WORTH = 256  # products in one member's energy, from which a kernel repays its compiling
-_reductions: WeakKeyDictionary[System, Reduction] = WeakKeyDictionary()
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """(members, 1) from two (components, members, sites) tensors."""
-    return sum_last(sum_first(a * b))[:, None]
+_reduction_of = once_per_system(integrate_out)
 
 
 def unit(amplitudes: Tensor) -> Tensor:
@@ -63,7 +58,7 @@ class EffectiveEnergy:
         )
         self.values = Values(members, device, torch.float64, detached=True)
         self.noise = Noise(seed, members.points, members.replicas, system.lattice.sites, device)
-        self.reduction = _reductions.get(system) or _reductions.setdefault(system, integrate_out(system))
+        self.reduction = _reduction_of(system)
         collective = [term for term in system.long_range if isinstance(term, CollectiveModes)]
         self.collective = [modes for modes in collective if modes.always_gaussian and is_gaussian(system, modes)]
         anharmonic = [modes for modes in collective if modes not in self.collective]
@@ -189,6 +184,27 @@ class EffectiveEnergy:
         return add_up(
             parts + [hamiltonian.long_range_energy(t, variables, self.values) for t in self.system.long_range], y
         )
+
+    def site_energies(self, x: Tensor) -> Tensor:
+        """(members, sites): the local energy without its constant, each product shared among the sites in it.
+
+        For a polynomial, E(v) - E(0) is the integral of v . grad E(s v) over s from 0 to 1. That is a sum over the
+        variables v, and so over the sites, and Gauss's rule gives it exactly.
+        """
+        variables = self.hamiltonian.variables(self.padded(x.detach()))
+        presence = variables.pop(PRESENCE)
+        local = self.hamiltonian.sum_of(self._local_energy)
+        degree = max((len(monomial) for term in self._local_energy for monomial in term.polynomial), default=1)
+        nodes, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+        energies = torch.zeros_like(presence)
+        for node, weight in zip(nodes.tolist(), weights.tolist()):
+            with torch.enable_grad():
+                scaled = {name: ((node + 1) / 2 * value).requires_grad_() for name, value in variables.items()}
+                total = any_order_sum(local.parts(scaled | {PRESENCE: presence}, self.values), presence)
+                slopes = torch.autograd.grad(total, list(scaled.values()), materialize_grads=True)
+            for value, slope in zip(variables.values(), slopes):
+                energies += weight / 2 * value * slope
+        return energies
 
     @cached_property
     def _local_energy(self) -> tuple:

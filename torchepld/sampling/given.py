@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..algebra.operators import coherent_state
+from ..energy.sweep import Sweep
 from ..energy.system import System
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..formats import ovf
 from ..protocol import Initial
 
@@ -114,8 +115,28 @@ def _read_state(path: Path, system: System) -> np.ndarray:
         wanted = (sweep.members, system.lattice.sites, system.params)
         raise InputError(key, f"it holds {state.dtype} {state.shape}. Give real numbers {wanted}, or one such member.")
     state = state.reshape(shape).astype(np.float64)
+    if _has_row_per_point(path, len(state), sweep):
+        state = state.repeat(sweep.ensembles, axis=0)
     if not np.isfinite(state).all():
         raise InputError(key, "it holds NaN or infinity. Give a finite state.")
     off = np.abs(np.linalg.norm(state[..., :size], axis=-1) - 1) > 1e-14  # a stored state keeps its bits
     state[off, :size] = _normalised(state[off, :size], key)
     return without_unused(torch.from_numpy(state), system, key).numpy()
+
+
+def _has_row_per_point(path: Path, rows: int, sweep: Sweep) -> bool:
+    """Whether the file has a state for each sweep point, as a ground state's has, rather than for each member."""
+    if rows != sweep.points or rows in (1, sweep.members):
+        return False
+    if rows != sweep.ensembles:
+        return True
+    # The shape fits both. But `torchepld ground` writes its table beside its state, which it names ground_state.npy
+    # if a run has state.npy.
+    is_of_a_run = path.name == "state.npy" and path.with_name("checkpoint.npz").exists()
+    if path.name in ("state.npy", "ground_state.npy") and path.with_name("ground.csv").exists() and not is_of_a_run:
+        return True
+    warn(
+        f"initial.file has {rows} states, and there are as many sweep points as members of each. They are taken for "
+        f"the members of every point. If they are the points', repeat each {rows} times, so that all members have one."
+    )
+    return False

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..energy.rotations import NO_DIPOLE, dipoles, has_spins, turned
 from .effective_energy import EffectiveEnergy
 from .minimiser import ACCEPTABLE, descend, force_scale
-from .rotations import NO_DIPOLE, dipoles, has_spins, turned
 
 
 def _frame(z: np.ndarray, spins: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def standard_orientation(effective: EffectiveEnergy, amplitudes: Tensor) -> Tens
     system = effective.system
     if not has_spins(system):
         return amplitudes
-    frames = [_standard_frames(spins) or [np.eye(3)] * 2 for spins in dipoles(system, amplitudes)]
+    frames = [_standard_frames(spins) or [np.eye(3)] * 2 for spins in dipoles(system, amplitudes, effective.values)]
     before, rounding = descend(effective, amplitudes, iterations=0), 1e-13 * force_scale(effective)[:, 0]
     best = amplitudes
     for choice in (1, 0):

@@ -7,15 +7,19 @@ import torch
 from torch import Tensor
 
 from ..energy.hamiltonian import CPU
+from ..energy.parts import uncoupled_directions
+from ..energy.rotations import Spiral, generators, has_spins
 from ..energy.site_frames import Frames, moment_matrices, moments, operator_slopes
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..energy.unwrapped import Unwrapped
 from ..energy.values import Values
-from .rotations import Spiral, generators, has_spins
+from .lbfgs import Lbfgs
+from .minimiser import LONGEST_MOVE, MOST_ITERATIONS
 from .search import ENOUGH_FINDS, SAME_ENERGY
 
 MOST_STARTS, NEWTON_STEPS = 64, 3
+CONVERGED = 1e-8  # the largest slope that is left to Newton's method
 SYMMETRIC = 1e-9  # a torque, relative to the forces
 
 
@@ -60,6 +64,7 @@ class SpiralEnergy:
         self.exists = torch.tensor(np.arange(self.system.levels) < levels[:, None])
         lattice = self.system.lattice
         self.reciprocal = np.linalg.inv(lattice.supercell).T[list(lattice.periodic)]
+        self.uncoupled = uncoupled_directions(self.system, member)
         self.axis, self.scale = self._symmetry()
 
     def _of_nodes(self, c: Tensor) -> Tensor:
@@ -98,13 +103,41 @@ class SpiralEnergy:
         return energy.item(), torch.autograd.grad(energy, at)[0].numpy()
 
     def _descend(self, k: np.ndarray | None) -> tuple[float, np.ndarray]:
-        from scipy.optimize import minimize
-
+        """The energy and the variables of the minimum below a random state, whose wave vector is `k` if given."""
         turns = self.random.random(len(self.reciprocal)) if k is None else np.linalg.pinv(self.reciprocal).T @ k
+        turns = self._without_uncoupled(turns)
         c = self.random.normal(size=2 * self.system.lattice.sites * self.system.levels)
         start = np.append(c / (self.system.layout.amplitude_count) ** 0.5, 2 * np.pi * turns)
-        found = minimize(self._slope, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-15, "gtol": 1e-8})
-        return found.fun, found.x
+        x = torch.tensor(start).view(1, 1, -1)  # a batch of one
+
+        def slope(at: Tensor) -> tuple[float, Tensor]:
+            energy, gradient = self._slope(at.flatten().numpy())
+            return energy, torch.from_numpy(gradient).view_as(at)
+
+        energy, gradient = slope(x)
+        search = Lbfgs(gradient, torch.ones(1, 1, dtype=torch.float64), LONGEST_MOVE, boldness=2)
+        for _ in range(MOST_ITERATIONS):
+            if gradient.abs().max() < CONVERGED or search.length < 1e-8:
+                break
+            move = search.move(gradient)
+            trial_energy, trial_gradient = slope(x + move)
+            accepted = trial_energy <= energy + 1e-15 * max(abs(energy), 1)  # near the minimum, up to rounding
+            search.learn(move, trial_gradient - gradient, torch.tensor([[accepted]]))
+            if accepted:
+                x, energy, gradient = x + move, trial_energy, trial_gradient
+        return energy, x.flatten().numpy()
+
+    def _without_uncoupled(self, turns: np.ndarray) -> np.ndarray:
+        """The turns per magnetic cell of the shortest wave vector that differs only where nothing couples the spins.
+
+        No force acts along those directions, so the minimiser would leave its random start there.
+        """
+        if not len(self.uncoupled):
+            return turns
+        to_cartesian = np.linalg.pinv(self.system.lattice.vectors).T
+        k = turns @ self.reciprocal
+        amounts = np.linalg.lstsq((self.uncoupled @ to_cartesian).T, k @ to_cartesian)[0]
+        return np.linalg.pinv(self.reciprocal).T @ (k - amounts @ self.uncoupled)
 
     def _polished(self, x: np.ndarray) -> np.ndarray:
         """Newton's method, since the modes near k are only as exact as k."""
@@ -125,7 +158,8 @@ class SpiralEnergy:
             if len(minima) >= starts and (found >= ENOUGH_FINDS or len(minima) >= MOST_STARTS):
                 break
             minima.append(self._descend(None))
-        energy, slope = self._slope(x := self._polished(x))
+        x = self._polished(x)
+        energy, slope = self._slope(x)
         c, radians = self._split(torch.tensor(x))
         spiral = Spiral(radians.numpy() / (2 * np.pi) @ self.reciprocal, self.axis)
         return SpiralState(spiral, c, energy * self.scale, float(np.abs(slope).max() * len(c)), len(minima), found)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..crystal.lattice import Lattice
 from ..energy.atoms import find_atoms
 from ..energy.system import System
 from ..errors import InputError, warn
@@ -36,11 +35,12 @@ SLOW_COORDINATES = 400
 NUMBERS_AT_ONCE = 2**18  # in one batch of matrices, or of line shapes
 
 
-def wave_vectors(lattice: Lattice, modes: Modes) -> Path:
+def wave_vectors(system: System, modes: Modes) -> Path:
+    lattice = system.lattice
     if modes.q is not None:
         return Path(read_q(lattice, modes.q, "modes.q"), [])
     if modes.path is not None:
-        return smooth_path(lattice, modes.path, "modes.path", modes.points)
+        return smooth_path(system, modes.path, "modes.path", modes.points)
     return Path(np.linspace(0, np.eye(lattice.dimensions)[0], modes.points), [])
 
 
@@ -81,7 +81,7 @@ class Excitations:
             warn(f"A magnetic cell of {sites} sites is slow to solve. If the order repeats, set modes.cell.")
         self._linearise(find_state(system, initial or Initial(), modes, seed, progress))
         if modes.domains:
-            self._domains = find_domains(model, modes, self._probes)
+            self._domains = find_domains(modes, self._probes)
 
     @classmethod
     def _about(cls, ground: GroundState, modes: Modes) -> "Excitations":
@@ -92,7 +92,7 @@ class Excitations:
 
     def _read(self, system: System, modes: Modes, progress: bool) -> None:
         self._system, self._modes, self._progress = system, modes, progress
-        self._path = wave_vectors(system.lattice, modes)
+        self._path = wave_vectors(system, modes)
         self._channels = read_channels(system, modes.channels, "modes.channels")
 
     def _linearise(self, ground: GroundState) -> None:
@@ -256,7 +256,7 @@ def _map(probes: Probes, Q: np.ndarray, domains: list[Domain], wanted: Modes | P
     omega, shape, parts = torch.tensor(wanted.omega), LineShape(wanted.fwhm, wanted.resolution), []
     for gain in (False, True) if wanted.temperature else (False,):
         for view in _views(probes, domains):
-            lines = probes.lines(-Q if gain else Q, *view)
+            lines = probes.lines(-Q if gain else Q, *view, adjoint=gain)
             maps = [broadened(lines, name, omega, shape, wanted.temperature, gain) for name in lines.weights]
             parts.append(torch.stack(maps) * (_twin_signs(probes.channels) if gain else 1))
     return sum(parts[1:], parts[0])

@@ -9,18 +9,18 @@ from torch import Tensor
 
 from ..crystal.cell import in_space
 from ..energy.hamiltonian import CPU
+from ..energy.rotations import NO_DIPOLE, Spiral, dipoles
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..energy.unwrapped import Unwrapped
 from ..errors import InputError, warn
 from ..measure.linearisation import Linearisation
-from ..measure.order import folded, ordering_vector, spiral_vector
+from ..measure.order import folded, modulation, ordering_vector, spiral_vector
 from ..protocol import Initial, Modes
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
 from ..sampling.minimiser import ACCEPTABLE, Minimum, descend, force_scale, polish, relax
 from ..sampling.orientation import standard_orientation
-from ..sampling.rotations import NO_DIPOLE, Spiral, dipoles
 from ..sampling.search import BYTES_PER_NUMBER, Ground, find_ground, report, search_bytes
 from ..sampling.spiral import SpiralState, why_no_spiral
 from ..terms.model import Model
@@ -120,17 +120,24 @@ class GroundState:
         return with_parameters(pd.DataFrame(columns), sweep.columns, points)
 
     def _ordering_vector(self, point: int, spins: np.ndarray) -> np.ndarray:
-        """Of the dipoles, or of all the other moments where there are none."""
+        """Of the (sites, 3) dipoles `spins`, or of all multipoles where it is those that order."""
         if spiral := self._spirals[point]:
             return spiral.k
-        if np.abs(spins).max() > NO_DIPOLE:
-            return ordering_vector(self._system.lattice, spins)
-        c = self._system.layout.complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
-        moments = (c[:, :, None] * c[:, None].conj()).reshape(len(c), -1)
-        # Multipoles that alternate about a common part are ordered at the wave vector of their alternation.
-        by_cell = moments.reshape(self._system.lattice.cells, -1)
-        varying = by_cell - by_cell.mean(0)
-        return ordering_vector(self._system.lattice, varying if np.abs(varying).max() > NO_DIPOLE else moments)
+        system = self._system
+        member = system.sweep.select([point])
+        c = system.layout.complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
+        multipoles = (c[:, :, None] * c[:, None].conj()).reshape(len(c), -1)
+        # A field induces short or uniform dipoles beside any order. The order is then that of what alternates.
+        full_length = max(space.spin or 0.0 for space in system.spaces)
+        are_short = np.linalg.norm(spins, axis=1).max() < max(full_length / 2, NO_DIPOLE)
+        are_uniform = modulation(system, member, spins) < NO_DIPOLE
+        # Disorder and edges make any state vary a little, which is no order unless there is nothing else.
+        has_dipoles = np.abs(spins).max() > NO_DIPOLE
+        is_regular = all(system.lattice.periodic) and not system.varies_in_space
+        dipoles_are_induced = is_regular and (are_short or are_uniform)
+        if (dipoles_are_induced or not has_dipoles) and modulation(system, member, multipoles) > NO_DIPOLE:
+            return ordering_vector(system, member, multipoles, modulated=True)
+        return ordering_vector(system, member, spins if has_dipoles else multipoles)
 
     def _linearised(self, point: int, y: Tensor | None = None) -> Linearisation:
         """About this state, or about another one (params, sites)."""

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..measure.paths import plane_grid
+from ..measure.wavevectors import read_q
 from ..protocol import Initial, Modes
 from ..protocol.powder import MOST_VALUES, Powder
 from ..terms.model import Model
-from .excitations import Excitations, q_columns, wave_vectors
+from .excitations import Excitations, q_columns
 from .results import with_parameters
 
 TABLES = ("modes", "intensity", "cut", "powder", "gilbert")
@@ -39,7 +40,8 @@ def check_request(model: Model, modes: Modes) -> None:
     """Refuse, before any work, what `mode_tables` could not make."""
     rows = {}
     if modes.omega is not None:
-        rows["modes.omega"] = len(wave_vectors(model.lattice, modes).q) * len(modes.omega)
+        count = modes.points if modes.q is None else len(read_q(model.lattice, modes.q, "modes.q"))
+        rows["modes.omega"] = count * len(modes.omega)
     if modes.plane is not None:
         plane = plane_grid(model.lattice, modes.plane, "modes.plane", modes.plane_points)[0]
         rows["modes.energies"] = len(plane) * len(modes.energies)

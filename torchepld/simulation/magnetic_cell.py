@@ -1,20 +1,17 @@
 """The model on its magnetic cell."""
 
 import dataclasses
-import re
 import warnings
 from typing import Any
 
 import numpy as np
 
-from ..crystal.grid import shifted_cells
 from ..crystal.lattice import with_size
-from ..energy.coefficient import take_items
 from ..energy.hamiltonian import CPU
+from ..energy.symmetry import key_that_does_not_repeat
 from ..energy.system import System
-from ..errors import EpldWarning, InputError
-from ..terms.disorder import Disorder, Vacancies
-from ..terms.lowering import POSITION, lower
+from ..errors import EpldWarning, InputError, ShapeError
+from ..terms.lowering import lower
 from ..terms.model import Model
 from ..terms.sites import assign_sites
 from . import memory
@@ -55,36 +52,26 @@ def require_memory(system: System, cell: Any) -> None:
 
 
 def lower_cell(model: Model, cell: Any) -> System:
-    """What fits the lattice and not the `cell`, such as a value per site, is blamed on the cell."""
+    """The model on its magnetic `cell`, or on its whole lattice if that is None."""
+    if cell is None:
+        return lower(model)
     small = resized(model, cell)
-    if cell is not None:
-        _require_period(model, small)
+    for axis, periodic in enumerate(model.lattice.periodic):
+        if not periodic and not np.array_equal(small.lattice.supercell[axis], model.lattice.supercell[axis]):
+            raise InputError(
+                "modes.cell",
+                f"direction {axis + 1} is open, so the order has no period along it. Give the lattice's own length "
+                "there, or make it periodic.",
+            )
     try:
-        return lower(small)
-    except InputError as error:
-        if cell is None or "shape" not in error.message:
-            raise
+        system = lower(small)
+    except ShapeError as error:  # a value for each site fits the lattice alone
         raise InputError("modes.cell", f"the model does not fit it, so leave it out. ({error})") from None
-
-
-def _require_period(model: Model, small: Model) -> None:
-    """Positions and disorder can be read on any cell, but the first cell's values need not be everyone's."""
-    names = {*POSITION, *(term.name for term in model.terms if isinstance(term, Disorder))} - model.parameters.keys()
-    texts = (
-        str(value) for term in model.terms for value in vars(term).values() if isinstance(value, str | list | tuple)
-    )
-    words = {word for text in texts for word in re.findall(r"\w+", text)}
-    if not words & names and not any(isinstance(term, Vacancies) for term in model.terms):
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpldWarning)  # the small model will say the same
-        system = lower(model)
-    for each in system.interactions:
-        if each.items is not None:
-            values = take_items(each.coefficient.initial(system.sweep.one_per_point()), each.items).detach().numpy()
-            for step in small.lattice.supercell.tolist() if values.shape[1] > 1 else ():
-                far = shifted_cells(system.lattice, step)
-                if np.abs(values[:, far] - values)[:, far >= 0].max(initial=0) > 1e-9 * np.abs(values).max():
-                    raise InputError(
-                        "modes.cell", f"{each.key} does not repeat with this cell. Remove it, or enlarge it."
-                    )
+    if system.varies_in_space:
+        # Positions and disorder can be read on any cell, but the first cell's values need not be everyone's.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EpldWarning)  # the small model has said the same
+            whole = lower(model)
+        if key := key_that_does_not_repeat(whole, small.lattice):
+            raise InputError("modes.cell", f"{key} does not repeat with this cell. Remove it, or enlarge it.")
+    return system

@@ -14,10 +14,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..crystal.grid import cell_coordinates, grid_steps, shifted_cells
+from ..crystal.grid import cell_coordinates, cell_index
 from ..crystal.lattice import Lattice
 from ..energy.hamiltonian import CPU
 from ..energy.sweep import Sweep
+from ..energy.symmetry import key_that_does_not_repeat
 from ..energy.system import System
 from ..errors import EpldWarning, InputError, warn
 from ..measure.modes import solve
@@ -51,18 +52,6 @@ def _tiles(cell: Lattice, lattice: Lattice) -> bool:
     return bool(np.abs(repeats - repeats.round()).max() < 1e-9)
 
 
-def _repeats(system: System, cell: Lattice) -> bool:
-    """Whether the model's values, which may vary from place to place, are the same in every copy of `cell`."""
-    steps = [shifted_cells(system.lattice, tuple(step)) for step in cell.supercell]
-    for each in system.interactions:
-        table = each.coefficient.initial(system.sweep.one_per_point())
-        if each.items is not None and table.shape[1] > 1:
-            by_cell = table[:, each.items]
-            if any((by_cell[:, step] - by_cell).abs().max() > 1e-12 * by_cell.abs().max() for step in steps):
-                return False
-    return True
-
-
 def _candidate_cells(lattice: Lattice) -> list[Any]:
     lengths = itertools.product(*([n for n in (1, 2, 3, 4, 6) if size % n == 0] for size in lattice.size))
     small = [own for own in sorted(lengths, key=math.prod) if math.prod(own) * len(lattice.basis) <= SEARCHED_SITES]
@@ -88,8 +77,7 @@ def _quenched(system: System, state: Tensor) -> Tensor:
 
 def _patches(lattice: Lattice, cell: Lattice, amplitudes: Tensor, origins: np.ndarray) -> Tensor:
     """(params, points, members * origins, the cell's sites): the copies of `cell` at the chemical `origins`."""
-    steps = grid_steps(lattice, origins[:, None] + cell_coordinates(cell))
-    cells = np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), lattice.size, mode="wrap")
+    cells = cell_index(lattice, origins[:, None] + cell_coordinates(cell))
     sites = (cells[..., None] * len(lattice.basis) + np.arange(len(lattice.basis))).reshape(len(origins), -1)
     return amplitudes[..., sites].flatten(2, 3)
 
@@ -161,7 +149,7 @@ def modes_behind_spectrum(model: Model, modes: Modes, q: np.ndarray, state: Tens
             small = resized(model, size)
             if len(tables) == system.sweep.points or is_too_large(small) or not _tiles(small.lattice, model.lattice):
                 break
-            if not _repeats(system, small.lattice):
+            if key_that_does_not_repeat(system, small.lattice):
                 continue
             wanted = Modes(q=q, cell=size, channels=modes.channels)
             tables = _stable_tables(model, wanted, system.lattice, quenched) | tables

@@ -16,6 +16,7 @@ from ..crystal.bonds import read_ends
 from ..crystal.forms import matrix_form, matrix_text, position_text, stevens_form, stevens_text, sum_text
 from ..crystal.symmetry import Orbit
 from ..errors import InputError, warn
+from .operators import OF_BOND
 from .placement import Carried, End, Placement, Places
 from .site import ENDS, Site, algebras_of, spaces_of
 
@@ -73,6 +74,13 @@ def allowed(
             raise InputError(
                 key, "how a site turns is known only if it is one spin and no more. Give site.spin, or use offsets."
             )
+    of_first_bond = sorted(str(name) for end, name in used if end == OF_BOND)
+    if of_first_bond and any(set(order[:2]) != {0, 1} for _, order in orbit.stabiliser):
+        raise InputError(
+            key,
+            f"{of_first_bond[0]} is that of a cluster's first two sites, and symmetry takes those to other sites of "
+            "this cluster. Write it with the displacements u_i, u_j, u_k, or use a [[bond]], or offsets.",
+        )
     turns = [Turn(rotation, spaces_of(sites), order) for rotation, order in orbit.stabiliser]
     point = generic_point(algebras, {name for _, name in used if isinstance(name, str)}, POINTS)
     evaluate = _evaluator(lowering, key, terms, modes)

@@ -13,16 +13,28 @@ from ..algebra.operator_sum import Operator
 from ..algebra.rotation import Turn
 from ..crystal.bonds import sublattice_list
 from ..crystal.grid import shifted_cells
+from ..crystal.lattice import atoms_matching
 from ..crystal.symmetry import Orbit, Symmetry, find_symmetry
 from ..energy.atoms import find_atoms
 from ..energy.coefficient import Coefficient, take_items
 from ..energy.long_range import LongRange, PairTerm
-from ..energy.polynomial import FIELD, PRESENCE, Component, Interaction, Polynomial, Role, Variable, multiply
+from ..energy.polynomial import (
+    FIELD,
+    PRESENCE,
+    Component,
+    Interaction,
+    Monomial,
+    Polynomial,
+    Role,
+    Variable,
+    difference,
+    multiply,
+)
 from ..energy.system import SiteOperator, Summary, System
 from ..errors import InputError, warn
 from .images import allowed
 from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
-from .placement import Placement, Places, on_site, sublattice_of
+from .placement import End, Placement, Places, on_site, sublattice_of
 from .site import single, spaces_of
 from .value import LocalVariable, formula_coefficient, read_value
 
@@ -111,6 +123,11 @@ class Lowering:
 
     def site_places(self, key: str, sublattices: Any) -> Places:
         return Places(self.lattice, [on_site(self.lattice, b) for b in self.sublattices(key, sublattices)])
+
+    def atom_places(self, key: str, names: Any) -> Places:
+        """The atoms with these elements or labels, magnetic or not."""
+        atoms = atoms_matching(self.lattice.crystal, names, f"{key}.atoms")
+        return Places(self.lattice, [Placement((End(atom, self.system.origin),)) for atom in atoms])
 
     def expansions(
         self, key: str, value: Any, placements: Sequence[Placement], one: bool = False
@@ -201,6 +218,11 @@ class Lowering:
         for number, expansion in enumerate(expansions):
             for symbols, polynomial in expansion.items() if places.counts[number] else ():
                 self.add(key, coefficient(symbols), polynomial, places, number)
+        is_uniform = not any(coefficient(symbols).per_place for expansion in expansions for symbols in expansion)
+        if is_uniform and all(self.lattice.periodic) and _cancels(expansions):
+            warn(
+                f"{key} has no effect: its copies on neighbouring sites or bonds cancel. Check its signs and its ends."
+            )
         return expansions
 
     def add(
@@ -261,6 +283,22 @@ class Lowering:
     def operator_text(self, key: str, operator: Any) -> str:
         where = self.given_text(key, "where").replace(" =", "", 1)
         return f"({self.system.given[f'{key}.strength'].text}) * ({shown(operator)}){' ' * bool(where)}{where}"
+
+
+def _cancels(expansions: list[Expansion]) -> bool:
+    """Whether a term that holds variables adds up to a constant over a periodic lattice."""
+    totals: dict[tuple[tuple[str, ...], Monomial], float] = defaultdict(float)
+    largest = 0.0
+    for expansion in expansions:
+        for symbols, polynomial in expansion.items():
+            for monomial, factor in polynomial.items():
+                if monomial:
+                    # Products that differ by a whole cell are the same, once they are summed over all cells.
+                    origin = monomial[0].offset
+                    at_origin = tuple(each._replace(offset=difference(each.offset, origin)) for each in monomial)
+                    totals[symbols, at_origin] += factor
+                    largest = max(largest, abs(factor))
+    return bool(totals) and max(map(abs, totals.values())) < 1e-12 * largest
 
 
 def shown(operator: Any) -> str:

@@ -1,5 +1,6 @@
 """A model: a lattice, its kinds of site, the terms of its Hamiltonian, and a bath."""
 
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..crystal.lattice import Lattice
+from ..crystal.lattice import Lattice, with_size
 from ..energy import bath as filters
 from ..energy.coefficient import Coefficient
 from ..energy.evaluation import SiteValues
@@ -117,11 +118,14 @@ class Model:
 
         return (of if chosen is None else of_chosen)(state).squeeze(-1)
 
+    def _lower_on_box(self, supercell: np.ndarray) -> System:
+        return dataclasses.replace(self, lattice=with_size(self.lattice, supercell))._lower(1)
+
     def _lower(self, ensembles: int) -> System:
         sweep, noise = Sweep(self.parameters, ensembles), inputs.choice(self.bath.noise, "bath.noise", NOISES)
         lattice, sites, g = assign_sites(self.lattice, self.site)
         identity = np.eye(max(site.dimension for site in sites), dtype=complex)
-        system = System(lattice, sites, sweep, ONE, noise, [identity], g)
+        system = System(lattice, sites, sweep, ONE, noise, [identity], g, self._lower_on_box)
         lowering, keyed = Lowering(system), keyed_terms(self)
         for rank in range(3):
             if rank == 1:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from ..algebra import inputs
 from .images import image_places, images_text, warn_if_repeated
 from .lowering import Lowering, Term
 from .value import Value
@@ -14,6 +15,7 @@ class Onsite(Term):
     """H = sum_i strength * operator, on every site, on those of some `sublattices`, or `where` a condition holds.
 
     With `at`, a fractional position, the operator is that site's, and symmetry turns it for the equivalent ones.
+    `atoms` names elements or labels. With it or with `at`, a term in the displacements may act on atoms without a spin.
 
     >>> crystal_field = Onsite("B20 * O20", at=[0, 0, 0])
     >>> easy_axis = Onsite("Sz**2", -0.5)
@@ -26,11 +28,15 @@ class Onsite(Term):
     sublattices: Sequence[int] | None = None
     at: Any = None
     where: str | None = None
+    atoms: str | Sequence[str] | None = None
 
     section = "onsite"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
-        if self.at is None:
+        if self.atoms is not None:
+            inputs.at_most_one(key, self, ("atoms", "sublattices", "at"))
+            places = lowering.atom_places(key, self.atoms)
+        elif self.at is None:
             places = lowering.site_places(key, self.sublattices)
         else:
             places = image_places(lowering, key, self, "at", range(1, 2))

@@ -41,7 +41,10 @@ def sites_at(system: System, placement: Placement) -> tuple[Site | None, ...]:
 def read_operators(
     system: System, value: Any, key: str, sites: Sequence[Site | None], symbols: Collection[str] | None
 ) -> list[Operator]:
-    """On ends of these kinds. Parameters and further `symbols` stay symbolic; with None, parameters become numbers."""
+    """On ends of these kinds. Parameters and further `symbols` stay symbolic; with None, parameters become numbers.
+
+    With None the operator is read on one kind of site after the other, so a name that only other kinds have is 0.
+    """
     found = []
     for entry in entries(value, key):
         if isinstance(entry, str):
@@ -80,6 +83,9 @@ def _names(
     standard = by_end(standard_names)
     names |= standard
     system.sweep.used |= formula.names - standard.keys()
+    if symbols is None:
+        for name in formula.names - names.keys():
+            names |= _zero_like_on_other_sites(system, name)
     for name in sorted(formula.names - names.keys()):
         stem, suffix = name[:-2], name[-2:]
         if suffix in ENDS and stem in (symbols or ()):
@@ -95,6 +101,16 @@ def _names(
         ):
             raise formula.error(f"{name} does not exist on every site of this term. Name the term's sublattices.")
     return names
+
+
+def _zero_like_on_other_sites(system: System, name: str) -> dict[str, Meaning]:
+    """The name as 0, or as a group of zeros, if some kind of site has it."""
+    for site in system.sites:
+        if meaning := (further_names(site) | standard_names(site)).get(name):
+            elsewhere = meaning()
+            zero: Any = [Operator.of(0)] * len(elsewhere) if isinstance(elsewhere, list) else Operator.of(0)
+            return {name: lambda zero=zero: zero}  # type: ignore[misc]
+    return {}
 
 
 def _fixed_parameter(system: System, name: str) -> complex:

@@ -179,7 +179,7 @@ class Phonon(Term):
             def value(name: str, **options: Any) -> Coefficient:
                 given = 0.0 if getattr(self, name) is None else getattr(self, name)
                 found = read_value(given, f"{key}.{name}", lowering.sweep, 1, variables=variables, **options)
-                lowering.system.given.setdefault(f"{key}.{name}", found)
+                lowering.system.in_k.add(lowering.system.given.setdefault(f"{key}.{name}", found))
                 return found
 
             w = value("frequency", signed=False)

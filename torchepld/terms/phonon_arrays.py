@@ -7,7 +7,7 @@ import torch
 
 from ..energy.coefficient import Coefficient
 from ..energy.collective import BandModes, GlobalModes
-from ..errors import InputError
+from ..errors import InputError, ShapeError
 from .lowering import Lowering, Term, shown
 from .phonon import LOWEST_FREQUENCY, add_collective, count_modes, require_periodic
 from .value import as_tensor, read_value
@@ -33,7 +33,7 @@ class ArrayPhonons(Term):
             or not coupling.numel()
         ):
             wanted = ", ".join(map(str, (*leading, "modes", width, len(sources))))
-            raise InputError(f"{key}.coupling", f"the shape {tuple(coupling.shape)} does not fit. Give ({wanted}).")
+            raise ShapeError(f"{key}.coupling", f"the shape {tuple(coupling.shape)} does not fit. Give ({wanted}).")
         frequency, damping = (
             self._per_mode(lowering, key, name, coupling.shape[:-2]) for name in ("frequency", "damping")
         )
@@ -59,7 +59,7 @@ class ArrayPhonons(Term):
         try:
             array = as_tensor(getattr(self, name), key).broadcast_to(shape)
         except RuntimeError:
-            raise InputError(key, f"give a number or an array of shape {tuple(shape)}.") from None
+            raise ShapeError(key, f"give a number or an array of shape {tuple(shape)}.") from None
         lowering.system.given[key] = read_value(array.flatten(), key, lowering.sweep, array.numel(), signed=False)
         return array
 

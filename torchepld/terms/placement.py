@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..crystal.bonds import Link
-from ..crystal.grid import cell_coordinates, shifted_cells
+from ..crystal.grid import cell_coordinates, shifted_cells, supercell_shift
 from ..crystal.lattice import Lattice
 from ..crystal.symmetry import Orbit
 from ..energy.polynomial import Offset
@@ -107,9 +107,11 @@ class Places:
     def positions(self) -> np.ndarray:
         """(3, items): the Cartesian position of each site, or of the middle of each bond or cluster."""
         lattice, cells = self.lattice, cell_coordinates(self.lattice)
-        middles = [
-            np.mean([lattice.crystal.basis[end.atom] + end.offset for end in placement.ends], axis=0)
-            for placement in self.listed
-        ]
-        found = self.gather([((cells + middle) @ lattice.vectors).T for middle in middles])
+        by_placement = []
+        for placement in self.listed:
+            middle = np.mean([lattice.crystal.basis[end.atom] + end.offset for end in placement.ends], axis=0)
+            # A bond across a periodic edge lies at the far edge, whichever of its ends it was written from.
+            copies = np.min([supercell_shift(lattice, cells + end.offset) for end in placement.ends], axis=0)
+            by_placement.append(((cells - copies @ lattice.supercell + middle) @ lattice.vectors).T)
+        found = self.gather(by_placement)
         return np.pad(found, ((0, 3 - len(found)), (0, 0)))

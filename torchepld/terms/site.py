@@ -120,6 +120,12 @@ class Site:
         generators = angular_momentum(dipole) if self.spin is None else algebra.spin_matrices(self.dimension)
         return SiteSpace(self._algebra, dipole, generators)
 
+    @property
+    def _identity(self) -> str:
+        """A text that is the same for sites that differ in nothing but where they sit, and their g tensors."""
+        operators = {name: np.asarray(value, object).tolist() for name, value in own_operators(self).items()}
+        return repr((self.mode, self.spin, self.dimension, operators, self.ion, self.form_factor))
+
     def _forget_derived(self) -> None:
         """Formulas among the user's operators were read before all were known. The basis is to start with them all."""
         self.__dict__.pop("_algebra", None)

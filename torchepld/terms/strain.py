@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..crystal.cell import in_space
+from ..crystal.grid import grid_steps
 from ..crystal.lattice import Lattice
 from ..crystal.neighbours import SAME_DISTANCE, neighbours_within, shortest_distance
 from ..energy.atoms import Atoms
@@ -58,7 +59,7 @@ def _edge_cases(lattice: Lattice, axis: int, steps: list[int]) -> list[tuple[set
     """Along an open axis: each set of `steps` that some cell can take, and the polynomial that is 1 just there."""
     length = lattice.size[axis]
     cases = np.unique([[0 <= cell + step < length for step in steps] for cell in range(length)], axis=0)
-    offsets: list[Offset] = [tuple(step * (k == axis) for k in range(lattice.dimensions)) for step in steps]
+    offsets: list[Offset] = [tuple((step * lattice.grid_axes[axis]).tolist()) for step in steps]
     monomials = [(Variable(0, offset, PRESENCE),) if any(offset) else () for offset in offsets]
     indicators = np.linalg.pinv(cases.astype(float)).T
     return [
@@ -72,10 +73,12 @@ def _fit(lattice: Lattice, atom: int) -> tuple[list[End], list[list[Polynomial]]
     """The neighbours, and by axis the weight of each in d/dr. At an open edge the fit takes those that are there."""
     neighbours, vectors = _neighbours(lattice, atom)
     open_axes = [axis for axis, periodic in enumerate(lattice.periodic) if not periodic]
-    cases = [_edge_cases(lattice, k, sorted({0, *(end.offset[k] for end in neighbours)})) for k in open_axes]
+    # The edges run along the axes of the grid, which for a matrix supercell are not the cell's own.
+    on_grid = grid_steps(lattice, np.array([end.offset for end in neighbours])).tolist()
+    cases = [_edge_cases(lattice, k, sorted({0, *(step[k] for step in on_grid)})) for k in open_axes]
     parts: list[list[list[Polynomial]]] = [[[] for _ in neighbours] for _ in range(3)]
     for case in itertools.product(*cases):
-        there = [all(end.offset[k] in steps for k, (steps, _) in zip(open_axes, case)) for end in neighbours]
+        there = [all(step[k] in steps for k, (steps, _) in zip(open_axes, case)) for step in on_grid]
         one: Polynomial = {(): 1.0}
         indicator = functools.reduce(multiply, (each for _, each in case), one)
         weights = np.linalg.pinv(vectors * np.array(there)[:, None], FLAT)

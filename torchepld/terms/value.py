@@ -20,7 +20,7 @@ from ..algebra.formula import Condition, Formula
 from ..algebra.interval import Bound, bound
 from ..energy.coefficient import START, Coefficient, probe_times
 from ..energy.sweep import Members, Sweep
-from ..errors import InputError
+from ..errors import InputError, ShapeError
 
 Value = float | complex | str | Tensor | np.ndarray | Callable[[float], Any]
 Table = Callable[[np.ndarray, Members], Tensor]
@@ -165,7 +165,7 @@ def _array(value: Any, key: str, sweep: Sweep, items: int) -> Tensor:
     found = as_tensor(value, key)
     shape = (1,) * (2 - found.ndim) + tuple(found.shape)
     if len(shape) != 2 or shape[0] not in (1, sweep.points, sweep.members) or shape[1] not in (1, items):
-        raise InputError(
+        raise ShapeError(
             key,
             f"the shape {tuple(found.shape)} does not fit. Give ({items},) for one value per site or bond, "
             f"or ({sweep.members}, {items}) or ({sweep.members}, 1) for values per member.",

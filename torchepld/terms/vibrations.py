@@ -62,6 +62,7 @@ class Vibrations(Term):
         fields |= {"slots": slots, "live": ONE, "axes": axes, "masses": masses}
         damping = functools.partial(self._damping, lowering)
         system.given[f"{name}.damping"] = trial = damping(LocalVariable(lambda _: TRIAL_FREQUENCIES), signed=True)
+        system.in_k.add(trial)
         damped = not trial.vanishes(lowering.sweep.select())
         if damped and isinstance(self.damping, str) and "w" in lowering.sweep.values:
             warn(f"parameters.w hides the mode's frequency w in {name}.damping. Rename it if that was meant.")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..algebra.ordered import sum_last
 from ..algebra.site_space import rotation_vector, turning_unitary
-from ..energy.system import System
-from ..energy.values import Values
+from .system import System
+from .values import Values
 
 NO_DIPOLE = 1e-5  # a shorter one has no direction worth speaking of
 
@@ -57,18 +57,26 @@ def dipoles(system: System, state: Tensor, values: Values | None = None) -> np.n
     return spins.cpu().numpy()
 
 
-def turned_by(system: System, state: Tensor, angles: Tensor) -> Tensor:
+def turned_by(system: System, state: Tensor, angles: Tensor, part_of_site: Tensor | None = None) -> Tensor:
     """exp(-i angles . J) c on every site.
 
     Args:
         system: The model.
         state: (components, ..., sites).
-        angles: (..., 3), rotation vectors, with axes that broadcast with the state's middle ones.
+        angles: (..., 3), rotation vectors whose axes broadcast with the state's middle ones. Or (members, parts, 3).
+        part_of_site: (members, sites), if each part of the lattice has a rotation vector of its own.
     """
     unitary = turning_unitary(generators(system).to(state.device), angles.to(state.device)[..., None, :])
+    c = _amplitudes_by_cell(system, state)
+    if part_of_site is None:
+        unitary = unitary[..., None, :, :, :]  # the same in every cell
+    else:
+        members, _, sublattices, _ = c.shape
+        member = torch.arange(members, device=state.device)[:, None, None]
+        sublattice = torch.arange(sublattices, device=state.device)
+        unitary = unitary[member, part_of_site.view(members, -1, sublattices), sublattice]
     exists = torch.tensor([[n < space.levels for n in range(system.levels)] for space in system.spaces])
-    c = _applied(unitary[..., None, :, :, :], _amplitudes_by_cell(system, state))
-    c = c * exists.to(state.device)  # rounding must leave nothing in the levels that a site lacks
+    c = _applied(unitary, c) * exists.to(state.device)  # rounding must leave nothing in the levels that a site lacks
     return system.layout.with_amplitudes(state, c.flatten(-3, -2))
 
 
@@ -77,12 +85,22 @@ def turned(system: System, state: Tensor, rotation: np.ndarray) -> Tensor:
     return turned_by(system, state, torch.tensor(rotation_vector(rotation)))
 
 
-def torque(system: System, state: Tensor, gradient: Tensor) -> Tensor:
-    """(3, members, 1): the energy's slope under a turn of all spins together, from its `gradient` in the state."""
+def _torque_terms(system: System, state: Tensor, gradient: Tensor) -> Tensor:
+    """(3, members, cells, sublattices, N)."""
     c = _amplitudes_by_cell(system, state)
     force = _amplitudes_by_cell(system, gradient)
-    slopes = [(force.conj() * _applied(matrix, c)).imag for matrix in generators(system).to(state.device).unbind(1)]
-    return sum_last(torch.stack(slopes).flatten(2))[..., None]
+    matrices = generators(system).to(state.device).unbind(1)
+    return torch.stack([(force.conj() * _applied(matrix, c)).imag for matrix in matrices])
+
+
+def torque(system: System, state: Tensor, gradient: Tensor) -> Tensor:
+    """(3, members, 1): the energy's slope under a turn of all spins together, from its `gradient` in the state."""
+    return sum_last(_torque_terms(system, state, gradient).flatten(2))[..., None]
+
+
+def site_torques(system: System, state: Tensor, gradient: Tensor) -> Tensor:
+    """(3, members, sites): the same for a turn of each spin alone."""
+    return sum_last(_torque_terms(system, state, gradient)).flatten(2)
 
 
 def time_reversed(system: System, state: Tensor) -> Tensor:
