@@ -72,7 +72,7 @@ def test_xarray_has_an_axis_per_parameter_and_the_tables_values(folder):
 
 def test_a_parameter_that_repeats_a_value_gives_one_axis_of_points(folder):
     results = ep.load(folder)
-    results._header["swept"]["h"] = [0.3, 0.3, 0.1, 0.1, 0.3, 0.3]
+    results._header.swept["h"] = [0.3, 0.3, 0.1, 0.1, 0.3, 0.3]
     data = to_xarray(results)
     assert data["energy"].dims == ("point",) and data["h"].values.tolist() == [0.3, 0.3, 0.1, 0.1, 0.3, 0.3]
 

@@ -15,6 +15,7 @@ from torchepld import cli, launch
 from torchepld.engines.choose import choose_device
 from torchepld.simulation import checkpoint, memory
 from torchepld.simulation.folder import MARKER, claim
+from torchepld.simulation.header import Header, Share
 
 
 @pytest.mark.parametrize(
@@ -112,13 +113,14 @@ def test_only_a_run_promises_to_resume(verb, status, resumes, monkeypatch, capfd
 
 def test_joined_shares_lie_in_a_file_and_any_members_are_read_alone(tmp_path, monkeypatch):
     results = ep.Simulation(ring(4), ep.Run(steps=5, ensembles=5), device="cpu").run(tmp_path)
-    store, whole = checkpoint.Store(tmp_path), checkpoint.Store(tmp_path).read()
-    shares = [{"file": store.share_name("a", n), "first": first, "count": 3 - n} for n, first in enumerate((0, 3))]
+    store = checkpoint.Store(tmp_path, Header)
+    whole = store.read()
+    shares = [Share(store.share_name("a", n), first, 3 - n) for n, first in enumerate((0, 3))]
     for share in shares:
-        store.write_share(share["file"], whole.select(slice(share["first"], share["first"] + share["count"])))
+        store.write_share(share.file, whole.select(slice(share.first, share.first + share.count)))
     store.write(whole, shares)
     monkeypatch.setattr(checkpoint, "SPILL_BYTES", 1000)
     joined = store.read().parts["state"].arrays["values"]
     assert type(joined.base).__name__ == "memmap" and (joined == results.state.numpy()).all()
-    across = checkpoint.read_members(store.newest, slice(2, 4))
-    assert across.header["first_member"] == 2 and (across.arrays["state.values"] == joined[2:4]).all()
+    across = store.read_members(store.newest, slice(2, 4))
+    assert across.header.first_member == 2 and (across.arrays["state.values"] == joined[2:4]).all()

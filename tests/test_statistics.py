@@ -280,7 +280,7 @@ def test_extrapolate_keeps_other_axes_apart(unit):
 def test_a_ranks_share_is_labelled_with_its_own_parameters():
     whole = brief(free_spins(field="h", h=[1, 2, 3]), ensembles=2)
     checkpoint = Checkpoint(whole._header, whole._parts).select(slice(3, 6))
-    share = Results(Checkpoint(checkpoint.header | {"first_member": 3}, checkpoint.parts))
+    share = Results(checkpoint)
     pd.testing.assert_frame_equal(share.series, whole.series.tail(len(share.series)).reset_index(drop=True))
     assert share.thermodynamics["h"].tolist() == [2, 3]
     assert share.thermodynamics.iloc[-1].equals(whole.thermodynamics.iloc[-1])

@@ -6,7 +6,7 @@ import torch
 from helpers import outputs, sigmas
 
 import torchepld as ep
-from torchepld.simulation import tempering
+from torchepld.simulation import swap_rates, tempering
 
 UP = ep.Initial(directions=[0, 0, 1])
 
@@ -28,7 +28,7 @@ def run_both_axes(axis):
 
 
 def rates(results):
-    return tempering.swap_table(results._parts["tempering"], results._header)[0]
+    return swap_rates.swap_table(results._parts["tempering"], results._header)[0]
 
 
 @pytest.mark.parametrize("axis", ["T", "h"])

@@ -12,6 +12,7 @@ from ..formats.overrides import parse_assignment
 from ..formats.runfile import RunFile
 from ..simulation.checkpoint import Store
 from ..simulation.folder import MARKER, claim, has_checkpoint, require_ours, write_run_file
+from ..simulation.header import StartHeader
 from ..simulation.leftovers import clear_leftovers, require_same_model
 
 SHOWN_ROWS = 40
@@ -50,7 +51,7 @@ def note_input(folder: Path, run_file: RunFile) -> None:
     """Make a claimed folder this model's, before results are written to it."""
     require_same_model(folder, run_file.model)
     if (
-        not has_checkpoint(folder) and not Store(folder, "start").exists()
+        not has_checkpoint(folder) and not Store(folder, StartHeader).exists()
     ):  # otherwise run.toml belongs to the stored run
         clear_leftovers(folder, run_file.model, run_file, new_run=False)
         write_run_file(folder, run_file)

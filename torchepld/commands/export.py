@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ..formats.ovf import ovf_bytes
 from ..formats.runfile import read_run_file
 from ..formats.vtk import collection_text, write_vtu
 from ..simulation.folder import replacing, write_table
-from ..simulation.geometry import Geometry, describe_lattice, read_geometry
+from ..simulation.geometry import Geometry
 from ..simulation.results import Results, load, with_parameters
 
 PACKAGES = {"netcdf": ("xarray", "h5netcdf", "h5py"), "vtk": ("meshio",), "ovf": ()}
@@ -46,7 +47,7 @@ def main(arguments: Namespace, began: float) -> int:
     if arguments.snapshots and not results.snapshots:
         raise InputError("--snapshots", "this run has none. Run it with record.snapshots, or leave the flag out.")
     if results._geometry is None:
-        results._geometry = _geometry_from_run_file(folder, results)
+        results._header = replace(results._header, geometry=_geometry_from_run_file(folder, results))
     pictures = [name for name in formats if name != "netcdf"]
     if pictures and results._geometry is None:
         raise InputError(str(folder), "its checkpoint and run.toml do not say where the sites are. Use --to netcdf.")
@@ -79,14 +80,14 @@ def _geometry_from_run_file(folder: Path, results: Results) -> Geometry | None:
     lattice = read_run_file(folder / "run.toml").model.lattice
     if lattice.sites != results.state.shape[1]:
         return None
-    return read_geometry(results._header | {"lattice": describe_lattice(lattice)})
+    return Geometry.of(lattice)
 
 
 def _frames(results: Results, member: int, with_snapshots: bool) -> Iterator[Frame]:
     """The last state, then the snapshots. Names have the member's number if there are several."""
     total, sites, _ = results.state.shape
     tag = f"_m{member:0{len(str(total - 1))}}" if total > 1 else ""
-    yield Frame(f"state{tag}", results.step * results._header["dt"], np.arange(sites), results.state[member].numpy())
+    yield Frame(f"state{tag}", results.step * results._header.dt, np.arange(sites), results.state[member].numpy())
     if with_snapshots and (snapshots := results.snapshots):
         for number, time in enumerate(snapshots["time"]):
             yield Frame(f"snapshot{tag}_{number:06}", time, snapshots["sites"], snapshots["state"][number, member])
@@ -132,5 +133,5 @@ def _directions(spins: np.ndarray) -> np.ndarray:
 def _member_table(results: Results) -> pd.DataFrame:
     """What the number in a file's name stands for."""
     numbers = np.arange(len(results.state))
-    points, members = np.divmod(numbers, results._header["ensembles"])
-    return with_parameters(pd.DataFrame({"member": members, "number": numbers}), results._header["swept"], points)
+    points, members = np.divmod(numbers, results._header.ensembles)
+    return with_parameters(pd.DataFrame({"member": members, "number": numbers}), results._header.swept, points)

@@ -61,7 +61,7 @@ def format_table(table: pd.DataFrame, labels: list[str], names: list[str]) -> st
 
 def summary(results: Results) -> str:
     """The averages of a warm run, or else each member's last row."""
-    averages, series, swept = results.thermodynamics, results.series, len(results._header["swept"])
+    averages, series, swept = results.thermodynamics, results.series, len(results._header.swept)
     if len(averages) and (results._is_warm or series.empty):
         labels = list(averages.columns[:swept])
         known = any(np.allclose(averages[name], averages["temperature"], rtol=1e-9, atol=0) for name in labels)
@@ -79,7 +79,7 @@ def summary(results: Results) -> str:
 
 
 def print_summary(results: Results) -> None:
-    if note := results._header.get("note"):
+    if note := results._header.note:
         print(textwrap.fill(f"initial state: {note}", WIDTH))
     print(summary(results))
     if results.swap_rates is not None and len(rates := results.swap_rates["swap_rate"]):

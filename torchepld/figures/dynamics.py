@@ -32,7 +32,7 @@ def step_axis(axis: Axes, steps: np.ndarray) -> None:
 
 def series_figure(results: Results) -> Figure:
     """The mean over members, for some of the sweep points."""
-    stored, swept, unit = results._parts["series"], results._header["swept"], results._units["energy"]
+    stored, swept, unit = results._parts["series"], results._header.swept, results._header.energy_unit
     steps, names = np.array(stored.metadata["steps"]), stored.metadata["names"]
     points = [list(results._points)[n] for n in some(len(results._points))]
     means = [stored.arrays["values"][results._points[point]].mean(0) for point in points]  # each (steps, names)

@@ -42,7 +42,7 @@ def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figur
         if results._parts["spectrum"].metadata.get("plane"):
             found["static"] = static_figure(results)
     if results.profiles is not None:
-        found["profiles"] = profiles_figure(results.profiles, results._units)
+        found["profiles"] = profiles_figure(results.profiles, results._header.units)
     return found
 
 

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES, QUADRUPOLES
-from ..energy.state_layout import StateLayout
 from ..energy.sweep import point_label
+from ..simulation.geometry import GELL_MANN
 from ..simulation.results import Results
+from ..terms.site import Site
 from .dynamics import step_axis
 from .style import panels, some, stack, with_unit
 from .texture import MOST_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation
@@ -30,16 +31,16 @@ def _frames(results: Results, most: int) -> tuple[np.ndarray, list[str]]:
     assert snapshots is not None
     chosen = some(len(snapshots["step"]), most)
     dipoles = np.stack([results._dipoles(snapshots["state"][n, 0], snapshots["sites"], 0) for n in chosen])
-    if results._header.get("integrator") == "metropolis":
+    if results._header.is_monte_carlo:
         times = [f"sweep {snapshots['step'][n]}" for n in chosen]
     else:
         times = [f"t = {snapshots['time'][n]:g}" for n in chosen]
-    label = point_label(results._header["swept"], next(iter(results._points)))
+    label = point_label(results._header.swept, next(iter(results._points)))
     return dipoles, [", ".join(filter(None, [label, time])) for time in times]
 
 
 def _names(results: Results) -> tuple[str, ...]:
-    return SPIN if results._kinds.has_spin else ("G1", "G2", "G3")
+    return SPIN if results._kinds.has_dipole else GELL_MANN
 
 
 def snapshots_figure(results: Results) -> Figure:
@@ -50,7 +51,7 @@ def snapshots_figure(results: Results) -> Figure:
     if results._geometry and len(results._geometry.vectors) == 1 and len(snapshots["step"]) > MOST_PANELS:
         return _history_figure(results, positions)
     dipoles, titles = _frames(results, MOST_PANELS)
-    return texture_figure(positions, dipoles, titles, results._units["length"], _names(results))
+    return texture_figure(positions, dipoles, titles, results._header.length_unit, _names(results))
 
 
 def animate(results: Results, path: Path) -> Path | None:
@@ -58,7 +59,7 @@ def animate(results: Results, path: Path) -> Path | None:
     if positions is None or not results.snapshots or len(results.snapshots["step"]) < FEWEST_FRAMES:
         return None
     dipoles, titles = _frames(results, MOST_FRAMES)
-    texture = Texture(positions, np.linalg.norm(dipoles, axis=-1).max(), results._units["length"], _names(results))
+    texture = Texture(positions, np.linalg.norm(dipoles, axis=-1).max(), results._header.length_unit, _names(results))
     return write_animation(path, texture, dipoles, titles)
 
 
@@ -72,12 +73,19 @@ def _history_figure(results: Results, positions: np.ndarray) -> Figure:
     figure, axes = panels(3, 1, (7.5, 1.9), sharex=True)
     for n, (axis, name) in enumerate(zip(axes.flat, _names(results))):
         image = axis.pcolormesh(steps, along[order], dipoles[:, order, n].T, cmap="coolwarm", vmin=-length, vmax=length)
-        axis.set_ylabel(with_unit("position", results._units["length"]))
+        axis.set_ylabel(with_unit("position", results._header.length_unit))
         figure.colorbar(image, ax=axis, label=name, pad=0.02, aspect=10)
-    axes[0, 0].set_title(point_label(results._header["swept"], next(iter(results._points))), fontsize=10)
+    axes[0, 0].set_title(point_label(results._header.swept, next(iter(results._points))), fontsize=10)
     axes[-1, 0].set_xlim(steps[0], steps[-1])
     step_axis(axes[-1, 0], steps)
     return figure
+
+
+def _moments_shown(site: Site) -> tuple[str, ...]:
+    """The quadrupoles of a spin above 1/2, or else the dipole, or else the first Gell-Mann moments."""
+    if site._space.is_one_spin and site.dimension > 2:
+        return QUADRUPOLES
+    return GELL_MANN if site._space.dipole is None else DIPOLES
 
 
 def site_figure(results: Results) -> Figure:
@@ -86,9 +94,9 @@ def site_figure(results: Results) -> Figure:
     assert snapshots is not None
     site = kinds.of(snapshots["sites"][0])
     state, steps = snapshots["state"][:, 0, 0], snapshots["step"]
-    names = QUADRUPOLES if site.spin and site.dimension > 2 else DIPOLES if site.spin else ("G1", "G2", "G3")
-    moments = kinds.expect(site, list(names), state)
-    displacements = np.split(state[:, StateLayout(kinds.levels).amplitude_count :], 2, axis=1)[0]
+    names = _moments_shown(site)
+    moments = kinds.expect(site, names, state)
+    displacements, _ = np.split(state[:, kinds.layout.bosons], 2, axis=1)
     figure, axes = stack(len(names), 1.25)
     for n, (axis, name) in enumerate(zip(axes.flat, names)):
         axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")

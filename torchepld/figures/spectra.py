@@ -20,7 +20,7 @@ CUTS = (0.2, 0.45, 0.7)  # the shares of a plane's inelastic weight below the en
 
 def _frame(results: Results) -> Frame:
     labels = results._parts["spectrum"].metadata.get("labels", [])
-    return Frame(np.array(results._header["vectors"]), [(index, name) for index, name in labels], results._units)
+    return Frame(results._header.vectors, [(index, name) for index, name in labels], results._header.units)
 
 
 def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figure:
@@ -32,7 +32,7 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
     q, upward, points = spectrum["q"], spectrum["omega"] >= 0, list(results._points)
     omega, rows = spectrum["omega"][upward], some(len(points), 1 if metadata.get("plane") else 8)
     values = {name: results.intensity(name, metadata["factor"])[rows][..., upward] for name in metadata["channels"]}
-    labels = [point_label(results._header["swept"], points[row]) for row in rows]
+    labels = [point_label(results._header.swept, points[row]) for row in rows]
     warm = (results.thermodynamics["temperature"] > 0).any()
     unit = frame.units["energy"] and f"1/{frame.units['energy']}"
     quantity = with_unit(FACTORS[metadata["factor"] if warm else "none"] + r"$\mathcal{S}(q, \omega)$", unit)
@@ -50,7 +50,7 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
     if grid is None or modes is None:
         return figure
     for row, axes in zip(rows, grid.axes):
-        bands = _bands_at(modes, results._header["swept"], points[row])
+        bands = _bands_at(modes, results._header.swept, points[row])
         if bands is None or not np.array_equal(bands.q.round(9), q.round(9)):
             continue
         for name, axis in axes.items():
@@ -77,5 +77,5 @@ def static_figure(results: Results) -> Figure:
     assert spectrum is not None
     rows, shape = some(len(points), 6), metadata["plane"]
     values = {name: spectrum[f"{name}_static"][rows].reshape(-1, *shape) for name in metadata["channels"]}
-    labels = [point_label(results._header["swept"], points[row]) for row in rows]
+    labels = [point_label(results._header.swept, points[row]) for row in rows]
     return plane_maps(values, labels, spectrum["q"].reshape(*shape, -1), _frame(results), r"$\mathcal{S}(q)$")

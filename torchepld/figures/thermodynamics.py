@@ -20,14 +20,14 @@ MOST_PANELS = 6
 
 def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
     """The exact ring through these rows, if the model is that ring and they differ only in temperature."""
-    ring, warm = results._header["ring"], rows["temperature"][rows["temperature"] > 0]
+    ring, warm = results._header.ring, rows["temperature"][rows["temperature"] > 0]
     values = {name: set(np.array(values)[rows.index]) for name, values in (ring or {}).items()}
     if ring and len(warm) and all(len(value) == 1 for value in values.values()):
         ends = (warm.min(), warm.max()) if warm.nunique() > 1 else (0.7 * warm.min(), 1.4 * warm.min())
         fixed = {name: value.pop() for name, value in values.items()}
         if ends[0] > 1e-3 * (abs(fixed["J"]) + fixed["g"] ** 2 / fixed["w"]):
             with contextlib.suppress(InputError):
-                return exact_ring(np.geomspace(*ends, 60), sites=results._sites, **fixed)
+                return exact_ring(np.geomspace(*ends, 60), sites=results._header.sites, **fixed)
     return None
 
 
@@ -42,8 +42,8 @@ def _shown(table: pd.DataFrame) -> list[str]:
 
 
 def thermodynamics_figure(results: Results) -> Figure:
-    table, unit = results.thermodynamics.set_axis(list(results._points)), results._units["energy"]
-    swept = pd.DataFrame(results._header["swept"]).reindex(table.index)
+    table, unit = results.thermodynamics.set_axis(list(results._points)), results._header.energy_unit
+    swept = pd.DataFrame(results._header.swept).reindex(table.index)
     along = [name for name in swept if (table["temperature"].groupby(swept[name]).nunique() == 1).all()]
     against_temperature = swept.empty or (table["temperature"].nunique() > 1 and bool(along))
     varied = "" if swept.empty else along[-1] if against_temperature else swept.columns[-1]

@@ -32,9 +32,9 @@ def to_xarray(results: "Results") -> Any:
     arrays.add_profiles()
     arrays.add_spectrum()
     arrays.add_snapshots()
-    header, units = results._header, results._units
-    about = {"source": f"torchepld {header['release']}", "step": results.step, "finished": int(results.finished)}
-    about |= {f"{quantity}_unit": unit for quantity, unit in units.items() if unit}
+    header = results._header
+    about = {"source": f"torchepld {header.release}", "step": results.step, "finished": int(results.finished)}
+    about |= {f"{quantity}_unit": unit for quantity, unit in header.units.items() if unit}
     return xarray.Dataset(arrays.variables, arrays.coordinates, about)
 
 
@@ -42,10 +42,10 @@ class _Arrays:
     """Collects (axes, values) by name."""
 
     def __init__(self, results: "Results") -> None:
-        self.results, self.ensembles = results, results._header["ensembles"]
+        self.results, self.ensembles = results, results._header.ensembles
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         self.coordinates: dict[str, Any] = {"member": np.arange(self.ensembles), "component": list("xyz")}
-        self.swept = {name: np.asarray(values) for name, values in results._header["swept"].items()}
+        self.swept = {name: np.asarray(values) for name, values in results._header.swept.items()}
         self.axes: dict[str, int] = {}
         self._lay_out_sweep()
 

@@ -4,7 +4,7 @@ import io
 import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 from zipfile import ZipFile
 
 import numpy as np
@@ -23,6 +23,19 @@ def read_header(archive: ZipFile) -> dict[str, Any]:
     return json.loads(text.tobytes())
 
 
+def read_shape(archive: ZipFile, name: str) -> tuple[int, ...]:
+    """That of an array, which is not read."""
+    with archive.open(f"{name}.npy") as entry:
+        return _read_layout(entry)[0]
+
+
+def _read_layout(entry: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the dtype, with which a .npy file begins."""
+    if np.lib.format.read_magic(entry) == (1, 0):
+        return np.lib.format.read_array_header_1_0(entry)
+    return np.lib.format.read_array_header_2_0(entry)
+
+
 def read_rows(
     archive: ZipFile, name: str, rows: range, destination: Callable[[tuple[int, ...], np.dtype], np.ndarray]
 ) -> None:
@@ -31,9 +44,7 @@ def read_rows(
     The other rows are read too, since the checksum covers them all, but they are never held.
     """
     with archive.open(f"{name}.npy") as entry:
-        version = np.lib.format.read_magic(entry)
-        read_layout = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        shape, transposed, dtype = read_layout(entry)
+        shape, transposed, dtype = _read_layout(entry)
         if dtype.hasobject or rows.stop > shape[0]:
             raise ValueError(f"{name} does not hold the members that the header lists")
         out = destination(shape[1:], dtype)

@@ -1,7 +1,4 @@
-"""The checkpoints of a folder, as one process reads and commits them. docs/clusters.md gives the format.
-
-Every later release must open formats 1 and 2. A change of layout raises FORMAT and converts older ones in `_header`.
-"""
+"""The checkpoints of a folder, as one process reads and commits them. docs/clusters.md gives the format."""
 
 import contextlib
 import functools
@@ -9,50 +6,51 @@ import math
 import os
 import tempfile
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 from zipfile import ZipFile
 
 import numpy as np
 
 from ..errors import InputError, RunError, warn
 from ..measure.recorders import Stored
-from .archive import read_header, read_rows, write_archive
+from .archive import read_header, read_rows, read_shape, write_archive
 from .folder import PARTIAL, replacing
+from .header import Contents, HeaderType, Share, ShareHeader, decode_header, encode_header
 
-FORMAT = 2
 SPILL_BYTES = 2**26  # a larger array that is joined from shares lies in a temporary file, not in memory
 T = TypeVar("T")
 
 
 @dataclass
-class Checkpoint:
+class Checkpoint(Generic[HeaderType]):
     """`header` describes the run. `parts` holds the "state" and each recorder's data, members first.
 
-    The rows are the sweep's members from header["first_member"] on, of header["members"] in all.
+    The rows are the sweep's members from `header.first_member` on, of `header.members` in all.
     """
 
-    header: dict[str, Any]
+    header: HeaderType
     parts: dict[str, Stored]
 
     @property
     def step(self) -> int:
-        return self.header["step"]
+        return self.header.step
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         return {f"{name}.{key}": array for name, part in self.parts.items() for key, array in part.arrays.items()}
 
-    def select(self, rows: slice) -> "Checkpoint":
+    def select(self, rows: slice) -> "Checkpoint[HeaderType]":
         parts = {
             name: Stored({key: array[rows] for key, array in part.arrays.items()}, part.metadata)
             for name, part in self.parts.items()
         }
-        return Checkpoint(self.header | {"first_member": self.header["first_member"] + (rows.start or 0)}, parts)
+        first_member = self.header.first_member + (rows.start or 0)
+        return Checkpoint(replace(self.header, first_member=first_member), parts)
 
     @staticmethod
-    def join(shares: list["Checkpoint"]) -> "Checkpoint":
+    def join(shares: list["Checkpoint[HeaderType]"]) -> "Checkpoint[HeaderType]":
         if len(shares) == 1:
             return shares[0]
         parts = {}
@@ -62,15 +60,22 @@ class Checkpoint:
         return Checkpoint(shares[0].header, parts)
 
 
-class Store:
+class Store(Generic[HeaderType]):
     """The two checkpoints of a folder: the newest, and the one before it in case that is damaged.
 
     Each is one file, or a header that lists the files of its shares. Renaming the header commits them together.
+
+    Args:
+        folder: The run's folder.
+        header_type: `Header` for the checkpoints of the run, or `StartHeader` for those of its initial state.
     """
 
-    def __init__(self, folder: Path, stem: str = "checkpoint") -> None:
-        self.folder, self.stem = folder, stem
-        self.newest, self.previous = folder / f"{stem}.npz", folder / f"{stem}.previous.npz"
+    def __init__(self, folder: Path, header_type: type[HeaderType]) -> None:
+        self.folder = folder
+        self.header_type = header_type
+        self.stem = header_type.stem
+        self.newest = folder / f"{self.stem}.npz"
+        self.previous = folder / f"{self.stem}.previous.npz"
         self._newest_is_sound = True
 
     def exists(self) -> bool:
@@ -79,16 +84,17 @@ class Store:
     def share_name(self, label: str, rank: int) -> str:
         return f"{self.stem}.{label}.rank{rank}.npz"
 
-    def write_share(self, name: str, share: Checkpoint) -> None:
+    def write_share(self, name: str, share: Checkpoint[HeaderType]) -> None:
+        header = ShareHeader(step=share.step, first_member=share.header.first_member)
         with replacing(self.folder / name) as file:
-            write_archive(file, {key: share.header[key] for key in ("step", "first_member")}, share.arrays)
+            write_archive(file, encode_header(header), share.arrays)
 
-    def write(self, checkpoint: Checkpoint, shares: Sequence[dict[str, Any]] = ()) -> None:
+    def write(self, checkpoint: Checkpoint[HeaderType], shares: Sequence[Share] = ()) -> None:
         """Commit a whole checkpoint, or the header of one whose `shares` are on disk already."""
-        header = checkpoint.header | {"format": FORMAT, "arrays": list(checkpoint.arrays), "shares": list(shares)}
-        header["facts"] = {name: part.metadata for name, part in checkpoint.parts.items()}
+        facts = {name: part.metadata for name, part in checkpoint.parts.items()}
+        contents = Contents(tuple(checkpoint.arrays), facts, tuple(shares))
         with replacing(self.newest, keep_as=self.previous if self._newest_is_sound else None) as file:
-            write_archive(file, header, {} if shares else checkpoint.arrays)
+            write_archive(file, encode_header(checkpoint.header, contents), {} if shares else checkpoint.arrays)
         self._newest_is_sound = True
         self._remove_unlisted_shares()
 
@@ -100,8 +106,11 @@ class Store:
     def _remove_unlisted_shares(self) -> None:
         if not (files := list(self.folder.glob(f"{self.stem}.*.rank*.npz"))):
             return
-        headers = [unless_damaged(functools.partial(header_of, path)) for path in (self.newest, self.previous)]
-        listed = {share["file"] for header in headers if header for share in header["shares"]}
+        listed: set[str] = set()
+        for path in (self.newest, self.previous):
+            if described := unless_damaged(functools.partial(self._describe, path)):
+                _, contents = described
+                listed.update(share.file for share in contents.shares)
         for file in files:
             if file.name not in listed:
                 with contextlib.suppress(OSError):
@@ -120,16 +129,67 @@ class Store:
             f"The checkpoints in {self.folder} are damaged. Restore a copy, or start again in another folder."
         )
 
-    def read(self, parts: Collection[str] | None = None) -> Checkpoint | None:
+    def read(self, parts: Collection[str] | None = None) -> Checkpoint[HeaderType] | None:
         """All members of the newest sound checkpoint, or None in a folder that has never had one."""
         if not self.exists():
             return None
-        return self.first_sound(lambda path: unless_damaged(lambda: read_members(path, None, parts)))
+        return self.first_sound(lambda path: unless_damaged(lambda: self.read_members(path, None, parts)))
 
-    def read_header(self) -> dict[str, Any] | None:
+    def read_header(self) -> HeaderType | None:
+        """That of the newest checkpoint whose header is sound, or None in a folder that has never had one."""
         if not self.exists():
             return None
-        return self.first_sound(lambda path: unless_damaged(lambda: header_of(path)))
+        return self.first_sound(self.header_of)
+
+    def header_of(self, path: Path) -> HeaderType | None:
+        """The header of one file, or None if it is damaged."""
+        return unless_damaged(lambda: self._describe(path)[0])
+
+    def _describe(self, path: Path) -> tuple[HeaderType, Contents]:
+        with ZipFile(path) as archive:
+            return self._decode(archive, path)
+
+    def _decode(self, archive: ZipFile, path: Path) -> tuple[HeaderType, Contents]:
+        def state_shape(contents: Contents) -> tuple[int, ...]:
+            if not contents.shares:
+                return read_shape(archive, "state.values")
+            with ZipFile(path.with_name(contents.shares[0].file)) as share:
+                return read_shape(share, "state.values")
+
+        return decode_header(read_header(archive), self.header_type, str(path), state_shape)
+
+    def read_members(
+        self, path: Path, members: slice | None = None, parts: Collection[str] | None = None
+    ) -> Checkpoint[HeaderType]:
+        """Some `members`, or all, of some `parts`, or all. Only the shares that hold them are opened."""
+        # The file stays open, since a running job may replace it between the reading of its header and its arrays.
+        with ZipFile(path) as whole:
+            header, contents = self._decode(whole, path)
+            wanted = range(header.members)[members or slice(None)]
+            loaded = {
+                name: Stored({}, facts) for name, facts in contents.facts.items() if parts is None or name in parts
+            }
+            entries = [entry for entry in contents.arrays if entry.split(".")[0] in loaded]
+            spill = path.parent if contents.shares and members is None else None
+
+            def destination(entry: str, rows: slice, row_shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+                name, key = entry.split(".")
+                if key not in loaded[name].arrays:
+                    loaded[name].arrays[key] = _allocate((len(wanted), *row_shape), dtype, spill)
+                return loaded[name].arrays[key][rows]
+
+            for share in contents.shares or [Share(path.name, 0, header.members)]:
+                first = max(wanted.start, share.first)
+                last = min(wanted.stop, share.first + share.count)
+                if first >= last:
+                    continue
+                rows_in_file = range(first - share.first, last - share.first)
+                rows_in_result = slice(first - wanted.start, last - wanted.start)
+                opened = ZipFile(path.with_name(share.file)) if contents.shares else contextlib.nullcontext(whole)
+                with opened as archive:
+                    for entry in entries:
+                        read_rows(archive, entry, rows_in_file, functools.partial(destination, entry, rows_in_result))
+        return Checkpoint(replace(header, first_member=wanted.start), loaded)
 
 
 def unless_damaged(read: Callable[[], T]) -> T | None:
@@ -139,55 +199,6 @@ def unless_damaged(read: Callable[[], T]) -> T | None:
         raise
     except Exception:  # damage shows as any of a dozen errors of zip, npy and JSON
         return None
-
-
-def header_of(path: Path) -> dict[str, Any]:
-    """The header alone."""
-    with ZipFile(path) as archive:
-        return _header(archive, path)
-
-
-def _header(archive: ZipFile, path: Path) -> dict[str, Any]:
-    header = read_header(archive)
-    if (found := header["format"]) > FORMAT:
-        raise InputError(str(path), f"it has format {found}, and this release reads up to {FORMAT}. Upgrade torchepld.")
-    if found == 1:
-        with archive.open("state.values.npy") as entry:
-            np.lib.format.read_magic(entry)
-            members, sites, _ = np.lib.format.read_array_header_1_0(entry)[0]
-        header |= {"members": members, "sites": sites, "first_member": 0, "shares": []}
-    return header
-
-
-def read_members(path: Path, members: slice | None = None, parts: Collection[str] | None = None) -> Checkpoint:
-    """Some members, or all, of some `parts`, or all. Only the shares that hold them are opened."""
-    with contextlib.ExitStack() as stack:
-        whole = stack.enter_context(ZipFile(path))
-        header = _header(whole, path)
-        wanted = range(header["members"])[members or slice(None)]
-        facts, shares = header.pop("facts"), header.pop("shares")
-        found = {name: Stored({}, facts[name]) for name in facts if parts is None or name in parts}
-        entries = [entry for entry in header.pop("arrays") if entry.split(".")[0] in found]
-        spill = path.parent if shares and members is None else None
-
-        def destination(entry: str, rows: slice, row_shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-            name, key = entry.split(".")
-            if key not in found[name].arrays:
-                found[name].arrays[key] = _allocate((len(wanted), *row_shape), dtype, spill)
-            return found[name].arrays[key][rows]
-
-        for share in shares or [{"first": 0, "count": header["members"]}]:
-            first, last = max(wanted.start, share["first"]), min(wanted.stop, share["first"] + share["count"])
-            if first >= last:
-                continue
-            held, rows = (
-                range(first - share["first"], last - share["first"]),
-                slice(first - wanted.start, last - wanted.start),
-            )
-            with ZipFile(path.with_name(share["file"])) if shares else contextlib.nullcontext(whole) as archive:
-                for entry in entries:
-                    read_rows(archive, entry, held, functools.partial(destination, entry, rows))
-    return Checkpoint(header | {"first_member": wanted.start}, found)
 
 
 def _allocate(shape: tuple[int, ...], dtype: np.dtype, spill: Path | None) -> np.ndarray:

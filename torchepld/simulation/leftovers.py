@@ -9,6 +9,7 @@ from ..formats.runfile import RunFile
 from ..terms.model import Model
 from .checkpoint import Store
 from .folder import read_stamp, remove, write_stamp
+from .header import Header, StartHeader
 from .settings import changed_model_keys, model_stamp
 
 # Only names that torchepld writes: the user's own files stay.
@@ -28,8 +29,8 @@ OF_A_MODEL = (
 
 def require_same_model(folder: Path, model: Model) -> None:
     """A stored run is never removed, so another model's results may not go beside it."""
-    header = Store(folder).read_header() or Store(folder, "start").read_header()
-    if header and (changed := changed_model_keys(header["settings"], model)):
+    header = Store(folder, Header).read_header() or Store(folder, StartHeader).read_header()
+    if header and (changed := changed_model_keys(header.settings, model)):
         raise InputError(
             "--out",
             f"{folder} holds a run of another model, with a different {', '.join(changed[:3])}. Choose another folder.",

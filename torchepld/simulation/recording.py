@@ -1,12 +1,11 @@
 """What a run records, and what a checkpoint has to say about it for the results to be made without the model."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from .. import __version__
 from ..algebra import inputs
+from ..energy.state_layout import StateLayout
 from ..engines.base import Job
 from ..errors import InputError, warn
 from ..measure import profiles
@@ -17,7 +16,8 @@ from ..measure.recorders import Measure, StoredRecorder, Timeline, nearest_steps
 from ..protocol import Initial, Record, Run
 from ..protocol.axes import axis
 from .conditions import find_conditions
-from .geometry import describe_lattice
+from .geometry import Geometry, SiteKind
+from .header import Header
 from .ring import ring_parameters
 
 GRADIENT_STEPS, MOST_SHARING = 200, 8  # H is differentiated about so often, but for at least one in so many samples
@@ -129,24 +129,27 @@ def recorder_bytes(job: Job, observables: Observables, record: Record) -> dict[s
     return needs
 
 
-def header(job: Job, step: int) -> dict[str, Any]:
+def make_header(job: Job, step: int, note: str) -> Header:
+    """Of this rank's members at `step`, with the `note` on their start. A run's folder adds the settings."""
     system, run = job.system, job.run
-    return {
-        "release": __version__,
-        "step": step,
-        "last_step": run.last_step,
-        "dt": run.dt,
-        "integrator": run.integrator,
-        "ensembles": run.ensembles,
-        "first_member": int(job.members.index[0]),
-        "sites": system.lattice.sites,
-        "params": system.params,
-        "levels": system.levels,
-        "spin": system.sites[0].spin,
-        "kinds": [{"spin": site.spin, "levels": site.dimension, "mode": site.mode} for site in system.sites],
-        "units": {"energy": system.energy_unit, "length": system.length_unit},
-        "swept": {name: values.tolist() for name, values in system.sweep.columns.items()},
-        "vectors": system.lattice.vectors.tolist(),
-        "lattice": describe_lattice(system.lattice),
-        "ring": ring_parameters(system),
-    }
+    return Header(
+        step=step,
+        first_member=int(job.members.index[0]),
+        members=system.sweep.members,
+        settings={},
+        release=__version__,
+        last_step=run.last_step,
+        dt=run.dt,
+        integrator=run.integrator,
+        ensembles=run.ensembles,
+        sites=system.lattice.sites,
+        layout=StateLayout(system.layout.levels, system.layout.modes),
+        kinds=tuple(SiteKind.of(site) for site in system.sites),
+        energy_unit=system.energy_unit,
+        length_unit=system.length_unit,
+        swept={name: values.tolist() for name, values in system.sweep.columns.items()},
+        vectors=system.lattice.vectors,
+        geometry=Geometry.of(system.lattice),
+        ring=ring_parameters(system),
+        note=note,
+    )

@@ -20,10 +20,11 @@ from ..protocol import FACTORS
 from ..protocol.axes import axis
 from .checkpoint import Checkpoint, Store
 from .folder import replacing, write_table
-from .geometry import Geometry, Kinds, read_geometry
+from .geometry import Geometry, Kinds
+from .header import Header
 from .reweighted import reweighted_table
+from .swap_rates import swap_table
 from .tables import estimates_by_point, members_by_point, thermodynamics_table, with_parameters
-from .tempering import swap_table
 
 
 class Results:
@@ -34,51 +35,43 @@ class Results:
     (True, (1, 100, 16))
     """
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
+    def __init__(self, checkpoint: Checkpoint[Header]) -> None:
         self._header, self._parts = checkpoint.header, checkpoint.parts
         # A rank other than 0 holds only some members, from this one on.
-        self._first, self._rows = self._header.get("first_member", 0), len(self._parts["averages"].arrays["origin"])
-        self._points = members_by_point(self._rows, self._header["ensembles"], self._first)
+        self._first = self._header.first_member
+        self._rows = len(self._parts["averages"].arrays["origin"])
+        self._points = members_by_point(self._rows, self._header.ensembles, self._first)
 
     def __repr__(self) -> str:
-        return f"<Results at step {self.step} of {self._header['last_step']}>"
+        return f"<Results at step {self.step} of {self._header.last_step}>"
 
     @property
     def step(self) -> int:
         """The steps taken, those of thermalisation included."""
-        return self._header["step"]
+        return self._header.step
 
     @property
     def finished(self) -> bool:
         """Whether the run has reached its last step."""
-        return self.step >= self._header["last_step"]
+        return self.step >= self._header.last_step
 
     @property
     def state(self) -> torch.Tensor:
         """(ensembles, sites, params) at `step`."""
-        return torch.from_numpy(self._parts["state"].arrays["values"][..., : self._header["params"]])
+        return torch.from_numpy(self._parts["state"].arrays["values"][..., : self._header.layout.params])
 
     @property
-    def _sites(self) -> int:
-        return self._header.get("sites") or self.state.shape[1]
-
-    @cached_property
     def _geometry(self) -> Geometry | None:
-        return read_geometry(self._header)
-
-    @property
-    def _units(self) -> dict[str, str]:
-        """Those of "energy" and "length", each "" if the model does not fix it."""
-        return {"energy": "", "length": ""} | self._header.get("units", {})
+        return self._header.geometry
 
     @cached_property
     def _kinds(self) -> Kinds:
-        return Kinds(self._header)
+        return Kinds(self._header.kinds, self._header.layout)
 
     def _dipoles(
         self, state: np.ndarray, sites: np.ndarray | None = None, members: int | slice | None = None
     ) -> np.ndarray:
-        """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> where no site has a spin.
+        """From (..., sites, params) to (..., sites, 3): <S>, or <G1>, <G2>, <G3> where no site has a dipole.
 
         `sites` are the numbers of the sites in `state`, if it has only some. Vacancies give 0, if `members` says whose
         state it is: one member, or a slice of them along the first axis.
@@ -93,18 +86,18 @@ class Results:
     @cached_property
     def series(self) -> pd.DataFrame:
         """One row per member and recorded step."""
-        series, ensembles = self._parts["series"], self._header["ensembles"]
+        series, ensembles = self._parts["series"], self._header.ensembles
         names, steps = series.metadata["names"], np.array(series.metadata["steps"], np.int64)
         members = self._first + np.arange(self._rows).repeat(len(steps))
         table = pd.DataFrame(series.arrays.get("values", np.zeros(0)).reshape(-1, len(names)), columns=names)
         table.insert(0, "member", members % ensembles)
         table.insert(1, "step", np.tile(steps, self._rows))
-        table.insert(2, "time", table["step"] * self._header["dt"])
-        return with_parameters(table, self._header["swept"], members // ensembles)
+        table.insert(2, "time", table["step"] * self._header.dt)
+        return with_parameters(table, self._header.swept, members // ensembles)
 
     @cached_property
     def _estimates(self) -> dict[int, Estimates]:
-        return estimates_by_point(self._parts["averages"], self._header["ensembles"], self._sites, self._first)
+        return estimates_by_point(self._parts["averages"], self._header.ensembles, self._header.sites, self._first)
 
     @property
     def _is_warm(self) -> bool:
@@ -113,7 +106,7 @@ class Results:
     @cached_property
     def thermodynamics(self) -> pd.DataFrame:
         """One row per sweep point; empty while the run is still thermalising."""
-        return thermodynamics_table(self._estimates, self._header["swept"])
+        return thermodynamics_table(self._estimates, self._header.swept)
 
     def reweight(self, temperatures: Any) -> pd.DataFrame:
         """The thermodynamics at other `temperatures`, by Ferrenberg and Swendsen's histogram reweighting:
@@ -133,8 +126,8 @@ class Results:
         targets = axis(temperatures, "temperatures")
         if targets.min() <= 0:
             raise InputError("temperatures", f"{targets.min():g} is not positive. Give temperatures above 0.")
-        averages, swept = self._parts["averages"], self._header["swept"]
-        return reweighted_table(averages, self._points, self._estimates, swept, self._sites, targets)
+        averages, swept = self._parts["averages"], self._header.swept
+        return reweighted_table(averages, self._points, self._estimates, swept, self._header.sites, targets)
 
     @cached_property
     def profiles(self) -> pd.DataFrame | None:
@@ -144,7 +137,7 @@ class Results:
             return None
         tables = [pd.DataFrame(profile_columns(stored, members)) for members in self._points.values()]
         points = np.repeat(list(self._points), len(tables[0]))
-        return with_parameters(pd.concat(tables, ignore_index=True), self._header["swept"], points)
+        return with_parameters(pd.concat(tables, ignore_index=True), self._header.swept, points)
 
     @cached_property
     def swap_rates(self) -> pd.DataFrame | None:
@@ -152,12 +145,12 @@ class Results:
         if not (stored := self._parts.get("tempering")):
             return None
         table, points = swap_table(stored, self._header)
-        return with_parameters(table, self._header["swept"], points)
+        return with_parameters(table, self._header.swept, points)
 
     @property
     def doubts(self) -> list[str]:
         """Why some sweep points should not be trusted yet."""
-        swept = self._header["swept"]
+        swept = self._header.swept
         doubts = [(point, doubt) for point, row in self._estimates.items() for doubt in row.doubts]
         for first, share, ensembles in self._spectrum_shares():
             doubts += [(first + point, doubt) for point, doubt in spectrum_doubts(share, ensembles)]
@@ -167,7 +160,7 @@ class Results:
 
     def _spectrum_shares(self) -> list[tuple[int, Stored, int]]:
         """The stored spectrum in parts whose points have equally many members: the first point, the part, how many."""
-        stored, ensembles = self._parts.get("spectrum"), self._header["ensembles"]
+        stored, ensembles = self._parts.get("spectrum"), self._header.ensembles
         if not stored or not stored.metadata["count"] or not self._points:
             return []
         if self._first % ensembles == 0 and self._rows % ensembles == 0:
@@ -203,7 +196,7 @@ class Results:
         averages = powder_average(intensity, metadata)
         points, radii, omega = np.meshgrid(list(self._points), metadata["radii"], self.spectrum["omega"], indexing="ij")
         table = pd.DataFrame({"Q": radii.ravel(), "omega": omega.ravel(), "intensity": averages.ravel()})
-        return with_parameters(table, self._header["swept"], points.ravel())
+        return with_parameters(table, self._header.swept, points.ravel())
 
     def cut(self, channel: str, omega: Any, factor: str = "classical") -> np.ndarray:
         """(points, q), or (points, nu, nv) over a plane: the intensity at one energy, or its mean over (low, high)."""
@@ -236,7 +229,7 @@ class Results:
             return None
         steps, state = np.array(stored.metadata["steps"]), stored.arrays["values"].swapaxes(0, 1)
         sites = np.array(stored.metadata["sites"] or range(state.shape[2]))
-        return {"step": steps, "time": steps * self._header["dt"], "sites": sites, "state": state}
+        return {"step": steps, "time": steps * self._header.dt, "sites": sites, "state": state}
 
 
 def write_tables(results: Results, folder: Path) -> None:
@@ -273,6 +266,6 @@ def load(folder: str | Path) -> Results:
     >>> load("stored").step
     10
     """
-    if not (checkpoint := Store(Path(folder)).read()):
+    if not (checkpoint := Store(Path(folder), Header).read()):
         raise InputError(str(folder), "there is no checkpoint here. Give the folder of a run.")
     return Results(checkpoint)

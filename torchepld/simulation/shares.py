@@ -9,19 +9,22 @@ import secrets
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Generic
 
 from ..errors import RunError
-from .checkpoint import Checkpoint, Store, header_of, read_members, unless_damaged
+from .checkpoint import Checkpoint, Store, unless_damaged
 from .folder import PARTIAL, replacing
+from .header import Header, HeaderType, Share
 from .ranks import Ranks
 
 
-class SharedStore:
+class SharedStore(Generic[HeaderType]):
     """Rank 0 must hold the folder. All ranks call every method."""
 
-    def __init__(self, folder: Path, ranks: Ranks, members: int, stem: str = "checkpoint") -> None:
-        self.folder, self.store, self.ranks = folder, Store(folder, stem), ranks
+    def __init__(self, folder: Path, ranks: Ranks, members: int, header_type: type[HeaderType]) -> None:
+        self.folder = folder
+        self.store = Store(folder, header_type)
+        self.ranks = ranks
         self.shares = [ranks.share(members, rank) for rank in range(min(ranks.count, members))]
         self.remote = self._find_remote_ranks() if ranks.count > 1 else []
 
@@ -39,20 +42,20 @@ class SharedStore:
             sign.unlink(missing_ok=True)
         return [rank for rank in range(1, self.ranks.count) if not sees[rank]]
 
-    def write(self, own: Checkpoint) -> None:
+    def write(self, own: Checkpoint[HeaderType]) -> None:
         ranks = self.ranks
         if len(self.shares) == 1:
             return ranks.on_rank_0(lambda: self.store.write(own))
         # The label is new, so that no file of a committed checkpoint is ever written again.
         label = ranks.on_rank_0(lambda: f"{own.step}-{secrets.token_hex(4)}")
-        listed: list[dict[str, Any]] = [
-            {"file": self.store.share_name(label, rank), "first": share.start, "count": share.stop - share.start}
+        listed = [
+            Share(self.store.share_name(label, rank), first=share.start, count=share.stop - share.start)
             for rank, share in enumerate(self.shares)
         ]
-        ranks.on_every_rank(lambda: self._write_shares(own, [share["file"] for share in listed]))
+        ranks.on_every_rank(lambda: self._write_shares(own, [share.file for share in listed]))
         ranks.on_rank_0(lambda: self.store.write(own, listed))
 
-    def _write_shares(self, own: Checkpoint, names: list[str]) -> None:
+    def _write_shares(self, own: Checkpoint[HeaderType], names: list[str]) -> None:
         rank = self.ranks.rank
         if rank >= len(names):
             return
@@ -69,23 +72,23 @@ class SharedStore:
         if failure:
             raise failure
 
-    def read(self, check: Callable[[dict[str, Any]], None]) -> Checkpoint | None:
+    def read(self, check: Callable[[HeaderType], None]) -> Checkpoint[HeaderType] | None:
         """This rank's share of the newest sound checkpoint, unless `check` refuses it. Idle ranks get member 0."""
         if not self.ranks.on_rank_0(self.store.exists):
             return None
         return self.store.first_sound(partial(self._read_share, check))
 
-    def _read_share(self, check: Callable[[dict[str, Any]], None], path: Path) -> Checkpoint | None:
+    def _read_share(self, check: Callable[[HeaderType], None], path: Path) -> Checkpoint[HeaderType] | None:
         ranks = self.ranks
 
         def header_is_sound() -> bool:
-            if header := unless_damaged(lambda: header_of(path)):
+            if header := self.store.header_of(path):
                 check(header)
             return bool(header)
 
-        def share_of(rank: int) -> Checkpoint | None:
+        def share_of(rank: int) -> Checkpoint[HeaderType] | None:
             members = self.shares[rank] if rank < len(self.shares) else slice(0, 1)
-            return unless_damaged(lambda: read_members(path, members))
+            return unless_damaged(lambda: self.store.read_members(path, members))
 
         if not ranks.on_rank_0(header_is_sound):
             return None
@@ -98,9 +101,9 @@ class SharedStore:
         self.ranks.on_rank_0(self.store.remove)
 
 
-def join_on_rank_0(own: Checkpoint, ranks: Ranks) -> Checkpoint:
+def join_on_rank_0(own: Checkpoint[Header], ranks: Ranks) -> Checkpoint[Header]:
     """All members on rank 0, and its own on any other, for a run without a folder."""
-    busy = min(ranks.count, own.header["members"])
+    busy = min(ranks.count, own.header.members)
     if ranks.leads:
         return Checkpoint.join([own, *map(ranks.receive, range(1, busy))])
     if ranks.rank < busy:

@@ -34,16 +34,18 @@ from .checkpoint import Checkpoint
 from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
 from .footprint import footprint, frames_per_batch
+from .header import Header
 from .inference import outside_inference_mode
 from .ranks import Ranks
-from .recording import header, make_recorders, recorder_bytes
+from .recording import make_header, make_recorders, recorder_bytes
 from .results import Results
 from .settings import digest, functions_of, model_settings, protocol_settings
 from .shares import join_on_rank_0
 from .starting import prepare
 from .stepper import Stepper, progress_bar
 from .storage import Storage
-from .tempering import Tempering, require_equilibrium, swap_doubts
+from .swap_rates import swap_doubts
+from .tempering import Tempering, require_equilibrium
 from .watch import Watch, watching
 
 SHOWN_DOUBTS, STEPS_BETWEEN_REVIEWS = 5, 100
@@ -335,22 +337,20 @@ class Simulation:
         self._recorded_step = self.step
         return storage.save(self._checkpoint()) if storage else self._checkpoint()
 
-    def _checkpoint(self) -> Checkpoint:
+    def _checkpoint(self) -> Checkpoint[Header]:
         """Of this rank's members."""
         self._stepper.examine()
-        job = self._job
         parts = {"state": Stored({"values": self._stepper.engine.read().detach().cpu().numpy()})}
         parts |= {name: recorder.save() for name, recorder in self._recorders.items()}
         if self._tempering:
             parts["tempering"] = self._tempering.save()
-        about = {"members": job.system.sweep.members, "settings": {}, "note": self._start.note}
-        return Checkpoint(header(job, self.step) | about, parts)
+        return Checkpoint(make_header(self._job, self.step, self._start.note), parts)
 
-    def _restore(self, checkpoint: Checkpoint) -> None:
+    def _restore(self, checkpoint: Checkpoint[Header]) -> None:
         self._stepper.load(torch.from_numpy(checkpoint.parts["state"].arrays["values"]), checkpoint.step)
         self._started, self._preparation = True, None
         self._shown, self._recorded_step = None, checkpoint.step
-        self._start.note = checkpoint.header["note"]
+        self._start.note = checkpoint.header.note
         for name, recorder in self._recorders.items():
             recorder.restore(checkpoint.parts[name])
         if self._tempering:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from ..sampling.initial import Preparation
 from ..terms.model import Model
 from .checkpoint import Checkpoint
 from .folder import claim, write_run_file
+from .header import Header, StartHeader
 from .history import History
 from .leftovers import clear_leftovers
 from .ranks import Ranks
@@ -44,22 +46,22 @@ class Storage:
         with contextlib.ExitStack() as stack:
             self.ranks.on_rank_0(hold)
             members = self.job.system.sweep.members
-            self.checkpoints = SharedStore(self.folder, self.ranks, members)
-            self.starts = SharedStore(self.folder, self.ranks, members, "start")
+            self.checkpoints = SharedStore(self.folder, self.ranks, members, Header)
+            self.starts = SharedStore(self.folder, self.ranks, members, StartHeader)
             self._held = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._held.close()
 
-    def _require_same(self, header: dict[str, Any]) -> None:
-        wanted = self.settings | (format_1_functions(self.model) if header["format"] == 1 else {})
-        require_same(header["settings"], wanted, self.folder)
+    def _require_same(self, header: StartHeader) -> None:
+        wanted = self.settings | (format_1_functions(self.model) if header.format == 1 else {})
+        require_same(header.settings, wanted, self.folder)
 
-    def _state(self, checkpoint: Checkpoint) -> Tensor:
+    def _state(self, checkpoint: Checkpoint[Header]) -> Tensor:
         return torch.from_numpy(checkpoint.parts["state"].arrays["values"]).to(self.job.device)
 
-    def resume(self, progress: bool) -> Checkpoint | None:
+    def resume(self, progress: bool) -> Checkpoint[Header] | None:
         """This rank's share of the stored run, if there is one. A run with other settings is refused."""
         stored = self.checkpoints.read(self._require_same)
         if stored is None or not self.history.traces:
@@ -81,8 +83,13 @@ class Storage:
             preparation.restore(stored.parts["start"].arrays)
 
     def save_start(self, arrays: dict[str, np.ndarray]) -> None:
-        rows = {"first_member": int(self.job.members.index[0]), "members": self.job.system.sweep.members}
-        self.starts.write(Checkpoint({"step": 0, "settings": self.settings, **rows}, {"start": Stored(arrays)}))
+        header = StartHeader(
+            step=0,
+            first_member=int(self.job.members.index[0]),
+            members=self.job.system.sweep.members,
+            settings=self.settings,
+        )
+        self.starts.write(Checkpoint(header, {"start": Stored(arrays)}))
 
     def note_input(self, run_file: RunFile | None, initial: Initial) -> None:
         def write() -> None:
@@ -94,8 +101,8 @@ class Storage:
 
         self.ranks.on_rank_0(write)
 
-    def save(self, own: Checkpoint, tables: bool = False) -> Checkpoint:
-        own.header["settings"] = self.settings
+    def save(self, own: Checkpoint[Header], tables: bool = False) -> Checkpoint[Header]:
+        own.header = replace(own.header, settings=self.settings)
         if self.history.traces:
             self.history.extend(own.step)
             own.parts["functions"] = self.history.save(self._state(own))
@@ -107,15 +114,15 @@ class Storage:
             self.ranks.on_rank_0(lambda: self._write_tables(own))
         return own
 
-    def _all_members(self, own: Checkpoint, parts: tuple[str, ...] | None = None) -> Checkpoint:
+    def _all_members(self, own: Checkpoint[Header], parts: tuple[str, ...] | None = None) -> Checkpoint[Header]:
         return own if len(self.checkpoints.shares) == 1 else self.checkpoints.store.read(parts) or own
 
-    def _write_tables(self, own: Checkpoint) -> None:
+    def _write_tables(self, own: Checkpoint[Header]) -> None:
         if (began := time.monotonic()) >= self._next_tables:
             write_tables(Results(self._all_members(own, TABLE_PARTS)), self.folder)
             self._next_tables = began + (time.monotonic() - began) / TABLE_SHARE
 
-    def finish(self, own: Checkpoint) -> Results:
+    def finish(self, own: Checkpoint[Header]) -> Results:
         """Write the results of the last checkpoint. Rank 0 gets all members' and any other rank its own."""
         found = [Results(own)]
 

@@ -8,11 +8,9 @@ keeps the product of their Boltzmann weights. Even and odd pairs take turns, one
 """
 
 import bisect
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -29,7 +27,6 @@ from .ranks import Ranks
 KEY = "run.tempering"
 DRAWS_AT_ONCE = 2**16
 SMALL_BATCH_SITES = 2**16
-RARE, ENOUGH_ATTEMPTS = 0.02, 200  # a lower rate of swaps cuts the axis in two
 
 
 def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> None:
@@ -199,26 +196,3 @@ class Tempering:
 
     def restore(self, stored: Stored) -> None:
         self.counts = stored.arrays["counts"].copy()
-
-
-def swap_table(stored: Stored, header: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
-    """`neighbour`, `attempts` and `swap_rate` of each pair that has been tried, and its first sweep point."""
-    counts, values = stored.arrays["counts"], np.array(header["swept"][stored.metadata["parameter"]])
-    point_of_row = (header["first_member"] + np.arange(len(counts))) // header["ensembles"]
-    attempts, swaps = (np.bincount(point_of_row, column).astype(np.int64) for column in counts.T)
-    points = np.flatnonzero(attempts)
-    columns = {"neighbour": values[points + stored.metadata["stride"]], "attempts": attempts[points]}
-    return pd.DataFrame(columns | {"swap_rate": swaps[points] / attempts[points]}), points
-
-
-def swap_doubts(stored: Stored, header: Mapping[str, Any]) -> list[str]:
-    table, points = swap_table(stored, header)
-    rare = table[(table["swap_rate"] < RARE) & (table["attempts"] >= ENOUGH_ATTEMPTS)]
-    if rare.empty:
-        return []
-    row, name = rare["swap_rate"].idxmin(), stored.metadata["parameter"]
-    value, rate = header["swept"][name][points[row]], table["swap_rate"][row]
-    return [
-        f"Only {100 * rate:.2g}% of the swaps between {name} = {value:g} and {table['neighbour'][row]:g} were "
-        "accepted, so tempering helps little there. Put more values between them."
-    ]
