@@ -1,5 +1,8 @@
 """Random models that combine every feature, for comparing the engines."""
 
+import functools
+import itertools
+
 import numpy as np
 import torch
 
@@ -66,3 +69,69 @@ def random_model(seed, integrator):
         terms += [ep.Vacancies(0.3, seed=seed)]
     bath = ep.Bath(0.3 if static or maybe(0.6) else 0.0, noise=noise)
     return ep.Model(lattice, site, terms, bath=bath, parameters={"J": [0.4, 0.7]})
+
+
+TERM_KINDS = ("Phonon", "Cluster", "Gilbert", "Field", "Dipolar", "Vibrations", "Reservoir", "Vacancies")
+FEATURES = {
+    *TERM_KINDS,
+    *(f"{dimensions}D with {sublattices} sublattices" for dimensions, sublattices in [(1, 1), (2, 1), (2, 2), (2, 3)]),
+    *("2 levels", "3 levels", "4 levels", "dipole", "classical", "mixed sites", "open edge", "one site"),
+    *("anharmonic", "drive", "bond phonon", "plane waves", "normal modes", "where", "biquadratic"),
+    *("array", "disorder", "warm"),
+}
+NEED_DYNAMICS = {"time formula", "function", "quantum noise", "cold"}
+
+
+def features_of(model):
+    """Which of FEATURES and NEED_DYNAMICS a model has, as read from the model itself."""
+    lattice = model.lattice
+    features = {f"{lattice.dimensions}D with {len(lattice.basis)} sublattices"}
+    sites = model.site if isinstance(model.site, list) else [model.site]
+    kinds = {f"{site.dimension} levels" if site.mode == "SU(N)" else site.mode for site in sites}
+    features |= kinds
+    present = {
+        "mixed sites": len(kinds) > 1,
+        "open edge": not all(lattice.periodic),
+        "one site": lattice.sites == 1,
+        "warm": model.bath.temperature > 0,
+        "cold": model.bath.temperature == 0,
+        "quantum noise": model.bath.noise != "classical" and model.bath.temperature > 0,
+    }
+    features |= {name for name, is_present in present.items() if is_present}
+    for term in model.terms:
+        values = [getattr(term, key, None) for key in ("operator", "strength", "coupling", "friction", "damping")]
+        formulas = " ".join(value for value in values if isinstance(value, str))
+        is_phonon = isinstance(term, ep.Phonon)
+        present = {
+            type(term).__name__: type(term).__name__ in TERM_KINDS,
+            "anharmonic": "x**4" in formulas,
+            "biquadratic": "dot(S_i, S_j)**2" in formulas,
+            "drive": is_phonon and term.drive is not None,
+            "bond phonon": is_phonon and term.offsets is not None,
+            "plane waves": is_phonon and "* k" in formulas,
+            "normal modes": isinstance(term, ep.Vibrations) and "* w" in formulas,
+            "where": getattr(term, "where", None) is not None,
+            "array": any(isinstance(value, np.ndarray) for value in values),
+            "disorder": "xi" in formulas,
+            "time formula": "cos(t)" in formulas,
+            "function": any(map(callable, values)),
+        }
+        features |= {name for name, is_present in present.items() if is_present}
+    return features
+
+
+@functools.cache
+def covering_seeds(integrator, count, candidates=150):
+    """`count` seeds of random models. Each adds the most features that are new, and then the most new pairs of them.
+
+    A blind sample would need many more models, each with kernels to compile, to meet the rare features.
+    """
+    features = {seed: features_of(random_model(seed, integrator)) for seed in range(candidates)}
+    pairs = {seed: set(itertools.combinations(sorted(names), 2)) for seed, names in features.items()}
+    seeds, met_features, met_pairs = [], set(), set()
+    for _ in range(count):
+        best = max(features, key=lambda seed: (len(features[seed] - met_features), len(pairs[seed] - met_pairs)))
+        seeds.append(best)
+        met_features |= features.pop(best)
+        met_pairs |= pairs[best]
+    return seeds

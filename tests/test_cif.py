@@ -1,6 +1,6 @@
 """CIF and mCIF files, in the forms that databases and editors write."""
 
-import contextlib
+import collections
 import warnings
 
 import numpy as np
@@ -221,23 +221,60 @@ PIECES = [
 ]
 
 
-@settings(max_examples=250, deadline=None, derandomize=True)
-@given(
-    st.sampled_from([RUTILE, MAGNETIC, spinel("F m -3 m", "Zn 0 0 0\n"), with_occupancies("Mn1 0 0 0 1")]),
-    st.lists(st.tuples(st.integers(0, 200), st.sampled_from(PIECES) | st.text(max_size=5)), min_size=1, max_size=3),
-)
-def test_a_damaged_file_is_read_or_refused(text, damage):
-    words = text.replace("\n", " \n").split(" ")
-    for place, piece in damage:
-        words[place % len(words)] = piece
-    with contextlib.suppress(ep.InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpldWarning)
-        assert np.isfinite(read_cif(" ".join(words)).positions()).all()
+def test_a_damaged_file_is_read_or_refused():
+    outcomes = collections.Counter()
+
+    @settings(max_examples=250, deadline=None, derandomize=True)
+    @given(
+        st.sampled_from([RUTILE, MAGNETIC, spinel("F m -3 m", "Zn 0 0 0\n"), with_occupancies("Mn1 0 0 0 1")]),
+        st.lists(st.tuples(st.integers(0, 200), st.sampled_from(PIECES) | st.text(max_size=5)), min_size=1, max_size=3),
+    )
+    def read_damaged(text, damage):
+        words = text.replace("\n", " \n").split(" ")
+        for place, piece in damage:
+            words[place % len(words)] = piece
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", EpldWarning)
+                positions = read_cif(" ".join(words)).positions()
+        except ep.InputError:
+            outcomes["refused"] += 1
+        else:
+            outcomes["read"] += 1
+            assert len(positions) and np.isfinite(positions).all()
+
+    read_damaged()
+    assert outcomes["read"] and outcomes["refused"]
 
 
-@settings(max_examples=300, deadline=None, derandomize=True)
-@given(st.text("xyz+-*/.012 ", max_size=7))
-def test_any_text_is_an_operator_or_refused(text):
-    with contextlib.suppress(ep.InputError):
-        matrix, _, _ = read_operator(f"x{text},y,z", "")
-        assert abs(np.linalg.det(matrix)) == pytest.approx(1, abs=1e-3)
+@given(st.sampled_from(PIECES).filter(lambda piece: "\n" not in piece), st.integers(1, RUTILE.count("\n")))
+def test_damage_within_a_comment_changes_nothing(piece, line):
+    lines = RUTILE.split("\n")
+    lines.insert(line, f"# {piece}")
+    assert np.array_equal(read_cif("\n".join(lines)).positions(), read_cif(RUTILE).positions())
+
+
+def test_any_text_is_an_operator_or_refused():
+    outcomes = collections.Counter()
+
+    @settings(max_examples=300, deadline=None, derandomize=True)
+    @given(st.text("xyz+-*/.012 ", max_size=7))
+    def read_text(text):
+        try:
+            matrix, _, _ = read_operator(f"x{text},y,z", "")
+        except ep.InputError:
+            outcomes["refused"] += 1
+        else:
+            outcomes["read"] += 1
+            assert abs(np.linalg.det(matrix)) == pytest.approx(1, abs=1e-3)
+
+    read_text()
+    assert outcomes["read"] and outcomes["refused"]
+
+
+@given(st.integers(-2, 2), st.integers(-2, 2), st.integers(-11, 11), st.sampled_from([2, 3, 4, 6, 12]))
+def test_a_shear_with_a_shift_is_read_as_written(y, z, numerator, denominator):
+    matrix, shift, time_sign = read_operator(f"x {y:+}y {z:+}z {numerator:+}/{denominator}, y, z", "")
+    assert matrix.tolist() == [[1, y, z], [0, 1, 0], [0, 0, 1]]
+    assert shift == pytest.approx([numerator / denominator, 0, 0])
+    assert time_sign == 1

@@ -289,7 +289,7 @@ def test_the_real_bindings_pass_our_calls_on_as_cuda_h_declares_them(tmp_path):
         check=True,
     )
     script = """
-import contextlib, torch, types
+import pytest, torch, types
 from torchepld.engines.cuda.engine import Arguments
 from torchepld.engines.cuda.runtime import CooperationRefused, Geometry, Gpu
 torch.cuda.get_device_capability = lambda device: (8, 0)
@@ -300,7 +300,7 @@ assert (gpu.local_bytes(function), gpu.cooperating_blocks(function, 128), gpu.ha
 with gpu.current():
     gpu.launch(function, Geometry(5, 64, 1024), Arguments(members=3))
     gpu.launch(function, Geometry(216, 128, 0), Arguments(members=4, show=1), cooperative=True)
-    with contextlib.suppress(CooperationRefused):
+    with pytest.raises(CooperationRefused):
         gpu.launch(function, Geometry(217, 128, 0), Arguments(), cooperative=True)
 """
     done = subprocess.run(

@@ -62,11 +62,62 @@ def test_the_architecture_page_shows_real_files():
     assert shown == [(ROOT / "torchepld" / name).read_text() for name in ("terms/onsite.py", "schemes/rk4.py")]
 
 
-def test_every_public_name_and_key_is_in_the_manual():
-    python = run_file = "".join(page.read_text() for page in PAGES)
-    assert [name for name in ep.__all__ if f"`{name}" not in python or not getattr(ep, name).__doc__] == []
-    keys = {key for kind in (TABLES | TERMS).values() for key in keys_of(kind)}
-    assert [key for key in keys if f"`{key}`" not in run_file] == []
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [name for name in ep.__all__ if f"`{name}" not in manual or not getattr(ep, name).__doc__] == []
+
+
+# The sections that describe each table of the run file, as "page#heading".
+TERMS_SECTIONS = ["terms.md#Terms", "crystals.md#Crystals"]
+DESCRIBED_IN = {
+    "lattice": ["run-file.md#Keys", "crystals.md#Crystals"],
+    "site": ["terms.md#Kinds of site", "crystals.md#Crystals"],
+    "bath": ["run-file.md#Keys"],
+    "initial": ["run-file.md#Keys"],
+    "run": ["run-file.md#Keys"],
+    "record": ["outputs.md#What to record"],
+    "spectrum": ["spectra.md#Spectra and neutron intensities"],
+    "modes": ["modes.md#Keys"],
+    "powder": ["modes.md#Keys"],
+    "import": ["importing.md#Importing"],
+    "bond": TERMS_SECTIONS,
+    "onsite": TERMS_SECTIONS,
+    "phonon": TERMS_SECTIONS,
+    "cluster": TERMS_SECTIONS,
+    "gilbert": ["terms.md#Terms"],
+    "disorder": ["terms.md#Disorder and vacancies"],
+    "vacancies": ["terms.md#Disorder and vacancies"],
+    "field": ["crystals.md#Crystals"],
+    "dipolar": ["crystals.md#Crystals"],
+    "vibrations": ["atoms.md#Moving atoms"],
+    "reservoir": ["atoms.md#Reservoirs"],
+}
+
+
+def description(table, place):
+    """The text from a heading to the next, less the rows whose first column assigns them to another table."""
+    page, heading = place.split("#")
+    text = re.sub(r"^```.*?^```", "", (ROOT / "docs" / page).read_text(), flags=re.M | re.S)
+    section = re.search(rf"^#+ {re.escape(heading)}\n(.*?)(?=^#|\Z)", text, re.M | re.S)[1]
+    kept, owners = [], []
+    for line in section.splitlines():
+        first_cell = line.split("|")[1] if line.startswith("|") else "prose"
+        if first_cell.strip():  # an empty cell continues the row above
+            owners = re.findall(r"`\[+(\w+)\]+`", first_cell)
+        if not owners or table in owners:
+            kept.append(line)
+    return "\n".join(kept)
+
+
+@pytest.mark.parametrize("table", TABLES | TERMS)
+def test_every_key_is_where_the_manual_describes_its_table(table):
+    text = "\n".join(description(table, place) for place in DESCRIBED_IN[table])
+    assert [key for key in keys_of((TABLES | TERMS)[table]) if not re.search(rf"`{key}(`| =)", text)] == []
+
+
+def test_a_key_of_one_table_does_not_count_for_its_neighbour():
+    assert "`cutoff`" in description("bath", "run-file.md#Keys")
+    assert "`cutoff`" not in description("run", "run-file.md#Keys")
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from combinations import random_model
+from combinations import FEATURES, NEED_DYNAMICS, covering_seeds, features_of, random_model
 from helpers import HEISENBERG, final_state, ring, sigmas
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
@@ -160,11 +160,22 @@ def test_a_large_odd_lattice_is_coloured_from_a_small_tile(width, height, shell,
     assert ((colours[first] != colours[second]) | (first == second)).all() and max(found.tile) < 10
 
 
+SAMPLED_INTEGRATORS = ["rk4", "split", "metropolis"]
+MODELS_PER_INTEGRATOR = 6
+
+
+@pytest.mark.parametrize("integrator", SAMPLED_INTEGRATORS)
+def test_the_sample_of_random_models_has_every_feature(integrator):
+    models = [random_model(seed, integrator) for seed in covering_seeds(integrator, MODELS_PER_INTEGRATOR)]
+    expected = FEATURES if integrator == "metropolis" else FEATURES | NEED_DYNAMICS
+    assert set().union(*map(features_of, models)) == expected
+
+
 @pytest.mark.filterwarnings("ignore::torchepld.EpldWarning")  # random models deserve many
-@pytest.mark.parametrize("integrator", ["rk4", "split", "metropolis"])
-@settings(max_examples=4)
-@given(st.integers(0, 10**6))
-def test_any_combination_of_features_agrees_between_the_engines(integrator, seed):
+@pytest.mark.parametrize("integrator", SAMPLED_INTEGRATORS)
+@pytest.mark.parametrize("number", range(MODELS_PER_INTEGRATOR))
+def test_a_sample_of_combined_features_agrees_between_the_engines(integrator, number):
+    seed = covering_seeds(integrator, MODELS_PER_INTEGRATOR)[number]
     system, run = random_model(seed, integrator), ep.Run(dt=0.02, ensembles=2, integrator=integrator, seed=seed)
     fused, reference = (final_state(system, 2, run, backend=backend) for backend in ("fused", "torch"))
     assert (fused - reference).abs().max() < (1e-5 if system.bath.temperature else 1e-10)

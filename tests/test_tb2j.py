@@ -217,14 +217,28 @@ def test_an_unmerged_run_is_noticed_along_any_axis(axis):
 
 @given(st.integers(0, len(exchange_file()) - 12))
 @example(1179)
+@example(len(exchange_file()))
 def test_a_file_that_is_cut_short_never_gives_other_couplings_in_silence(length):
     """Only a cut that leaves whole pairs, in both directions, cannot be told from a shorter file."""
     whole = read_exchange(exchange_file()).couplings
     try:
         found = read_exchange(exchange_file()[:length]).couplings
     except (ep.InputError, ep.EpldWarning):
+        assert length < len(exchange_file())
         return
     assert all(np.allclose(matrix, whole[link], atol=1e-2) for link, matrix in found.items())
+
+
+@pytest.mark.parametrize("pairs", range(1, len(PAIRS) + 1))
+def test_a_file_that_ends_after_whole_pairs_is_read_and_one_that_ends_within_a_pair_is_not(pairs):
+    whole = read_exchange(exchange_file()).couplings
+    preamble, *entries = exchange_file().split(DASHES)  # each pair has an entry for either direction
+    text = DASHES.join([preamble, *entries[: 2 * pairs]])
+    couplings = read_exchange(text).couplings
+    assert len(couplings) == pairs
+    assert all(np.array_equal(matrix, whole[link]) for link, matrix in couplings.items())
+    with pytest.raises((ep.InputError, ep.EpldWarning)):
+        read_exchange(text[: text.rindex("[")])  # without the last row of J_ani
 
 
 @pytest.mark.filterwarnings("ignore:The run")
