@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from PIL import Image
 
 import torchepld as ep
@@ -130,3 +131,47 @@ def test_a_folder_of_format_1_knows_its_sites_and_is_drawn(tmp_path):
     results = ep.load(shutil.copytree(Path(__file__).parent / "data" / "format1", tmp_path / "stored"))
     assert results._geometry.positions()[:, 0].tolist() == [0, 1, 2]
     assert set(ep.draw(results)) == {"series", "thermodynamics", "snapshots", "spectrum"}
+
+
+def texts(figures, name):
+    """All text on the pages of one figure."""
+    pages = [figure for key, figure in figures.items() if key.startswith(name)]
+    return {text.get_text().strip() for page in pages for text in page.findobj(Text)}
+
+
+def recording_run(operators, folder=None, profiles=None):
+    terms = [ep.Onsite("Sz"), ep.Gilbert("Q")]
+    model = ep.Model(ep.Lattice("chain", 2), ep.Site(1), terms, bath=ep.Bath("T"), parameters={"T": [1, 2]})
+    record = ep.Record(operators=operators, profiles=profiles)
+    run = ep.Run(steps=8, sample_every=1, ensembles=2)
+    return ep.Simulation(model, run, record=record, backend="torch").run(folder)
+
+
+@pytest.mark.filterwarnings("ignore:The (run|point)", "ignore:Results.doubts")
+def test_no_recorded_operator_is_left_out_whatever_its_name():
+    operators = {f"probe{n}": f"{n + 1} * Qxy" for n in range(24)}
+    operators |= {"Sz": "Sz", "_hidden": "Qz2", "binder": "Qyz", "omega": "Qzx", "a_name_" * 7: "Sx"}
+    profiles = {f"layer{n}": f"{n + 1} * Sz" for n in range(10)}
+    results = recording_run(operators, profiles=profiles)
+    figures = ep.draw(results)
+    assert set(operators) <= texts(figures, "series")
+    assert set(operators) <= texts(figures, "thermodynamics")
+    assert set(profiles) <= texts(figures, "profiles")
+    assert "Sx" not in texts(figures, "series")
+
+    # The curve under a name on a later page is that column's.
+    axis = figures["series_page2"].axes[0]
+    name = axis.get_legend().get_texts()[1].get_text().strip()
+    expected = results.series.query("T == 1").groupby("step")[name].mean()
+    assert axis.lines[1].get_ydata() == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.filterwarnings("ignore:The (run|point)", "ignore:Results.doubts")
+def test_a_new_run_removes_the_further_pages_of_the_last(tmp_path):
+    recording_run(["G"], tmp_path)
+    assert "thermodynamics_page2.png" in [path.name for path in ep.plot(tmp_path)]
+    (tmp_path / "series_page_of_mine.png").touch()
+    for path in tmp_path.glob("checkpoint*"):
+        path.unlink()
+    recording_run(["Sz"], tmp_path)
+    assert [path.name for path in tmp_path.glob("*.png")] == ["series_page_of_mine.png"]

@@ -6,19 +6,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from tqdm import tqdm
 
 from ..errors import InputError
 from ..simulation.folder import has_checkpoint, replacing, write_table
 from ..simulation.results import Results, load
 from ..validation.comparisons import Curve, Report
-from .dynamics import profiles_figure, series_figure
+from .dynamics import profiles_figures, series_figures
 from .modes import cut_figure, gilbert_figure, intensity_figure, modes_figure, powder_figure
 from .reciprocal import Frame
 from .snapshots import animate, snapshots_figure
 from .spectra import spectrum_figure, static_figure
 from .style import by_point, save
 from .texture import texture_figure
-from .thermodynamics import thermodynamics_figure
+from .thermodynamics import thermodynamics_figures
 from .validation import validation_figure
 
 REPORTS = ("validation", "fokker_planck")
@@ -27,14 +28,16 @@ REPORTS = ("validation", "fokker_planck")
 def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figure]:
     """The matplotlib figures of a run, by name. A table of `modes` at the spectrum's q is drawn over it.
 
+    Columns that do not fit into "series", "thermodynamics" or "profiles" follow in "series_page2" and so on.
+
     >>> "series" in draw(Simulation.from_file("relaxation", {"run.steps": 10}).run())
     True
     """
-    found = {}
+    found: dict[str, Figure] = {}
     if len(results.series):
-        found["series"] = series_figure(results)
+        found |= _by_page("series", series_figures(results))
     if len(results.thermodynamics) > 1 or results._is_warm:
-        found["thermodynamics"] = thermodynamics_figure(results)
+        found |= _by_page("thermodynamics", thermodynamics_figures(results))
     if results.snapshots:
         found["snapshots"] = snapshots_figure(results)
     if results.spectrum:
@@ -42,8 +45,12 @@ def draw(results: Results, modes: pd.DataFrame | None = None) -> dict[str, Figur
         if results._parts["spectrum"].metadata.get("plane"):
             found["static"] = static_figure(results)
     if results.profiles is not None:
-        found["profiles"] = profiles_figure(results.profiles, results._header.units)
+        found |= _by_page("profiles", profiles_figures(results.profiles, results._header.units))
     return found
+
+
+def _by_page(name: str, figures: list[Figure]) -> dict[str, Figure]:
+    return {name if page == 1 else f"{name}_page{page}": figure for page, figure in enumerate(figures, 1)}
 
 
 def write_report(folder: Path, name: str, report: Report) -> None:
@@ -115,6 +122,7 @@ def plot(folder: str | Path) -> list[Path]:
             found[name] = validation_figure(_read_report(folder, name))
     if not found and not results:
         raise InputError(str(folder), "there is nothing to plot here. Give the folder of a run.")
-    paths = [save(figure, folder / f"{name}.png") for name, figure in found.items()]
+    progress = tqdm(found.items(), desc="figures", delay=5, leave=False, disable=None)
+    paths = [save(figure, folder / f"{name}.png") for name, figure in progress]
     animation = animate(results, folder / "snapshots.gif") if results else None
     return [*paths, animation] if animation else paths

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..energy.sweep import point_label
+from ..measure.thermodynamics import DERIVED
 from ..simulation.folder import replacing
 
 LABELS = {
@@ -31,6 +32,8 @@ LABELS = {
 }
 ENERGIES = ("energy", "total_energy", "temperature", "lattice_temperature", "omega")
 MOST_CURVES = 8
+PANELS_PER_PAGE = 9
+Panel = TypeVar("Panel")
 
 
 def with_unit(text: str, unit: str) -> str:
@@ -42,6 +45,16 @@ def axis_label(name: str, energy_unit: str = "") -> str:
     if name == "susceptibility" and energy_unit:
         unit = f"1/{energy_unit}"
     return with_unit(LABELS.get(name, name), unit)
+
+
+def recorded_label(name: str, energy_unit: str = "") -> str:
+    """Of a column that was measured on the states. A user's operator may bear the name of something derived."""
+    return name if name in (*DERIVED, "omega") else axis_label(name, energy_unit)
+
+
+def pages(contents: Sequence[Panel]) -> list[Sequence[Panel]]:
+    """What the panels show, cut into as many figures as it takes to leave nothing out."""
+    return [contents[first : first + PANELS_PER_PAGE] for first in range(0, len(contents), PANELS_PER_PAGE)]
 
 
 def panels(

@@ -1,6 +1,7 @@
 """Averages and responses against the temperature, or against the last swept parameter."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from ..errors import InputError
 from ..measure.thermodynamics import DERIVED
 from ..simulation.results import Results
 from ..validation.ring import exact_ring
-from .style import axis_label, shades, some, wrapped
+from .style import axis_label, pages, recorded_label, shades, some, wrapped
 
 SHOWN = ("energy", "magnetization", "specific_heat", "susceptibility")
-MOST_PANELS = 6
 
 
 def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
@@ -31,17 +31,25 @@ def _exact_curve(results: Results, rows: pd.DataFrame) -> pd.DataFrame | None:
     return None
 
 
-def _shown(table: pd.DataFrame) -> list[str]:
-    """The paper's four, the user's own columns, and the Binder cumulant if it fills a row."""
+def _shown(table: pd.DataFrame, recorded: list[str]) -> list[str]:
+    """The paper's four, every other column that was `recorded`, and the Binder cumulant if it fills a row."""
     measured = [name for name in table if f"{name}_err" in table and table[name].notna().any()]
     names = [name for name in SHOWN if name in measured]
-    names += [name for name in measured if name not in (*SHOWN, *DERIVED, "total_energy")]
-    if "binder" in measured and len(names) in (3, 5):
+    # A user's operator that is named like a derived column has taken that column's place.
+    derived = [name for name in DERIVED if name not in recorded]
+    names += [name for name in measured if name not in (*SHOWN, *derived, "total_energy")]
+    if "binder" in measured and "binder" not in names and len(names) in (3, 5):
         names.append("binder")
-    return names[:MOST_PANELS]
+    return names
 
 
-def thermodynamics_figure(results: Results) -> Figure:
+def thermodynamics_figures(results: Results) -> list[Figure]:
+    """A panel for each average, on as many pages as they need."""
+    recorded = results._parts["averages"].metadata["names"]
+    return [_page(results, names, recorded) for names in pages(_shown(results.thermodynamics, recorded))]
+
+
+def _page(results: Results, names: Sequence[str], recorded: list[str]) -> Figure:
     table, unit = results.thermodynamics.set_axis(list(results._points)), results._header.energy_unit
     swept = pd.DataFrame(results._header.swept).reindex(table.index)
     along = [name for name in swept if (table["temperature"].groupby(swept[name]).nunique() == 1).all()]
@@ -51,10 +59,10 @@ def thermodynamics_figure(results: Results) -> Figure:
     others = {name: swept[name] for name in swept if name != varied}
     families = [rows for _, rows in table.groupby(list(others.values()), sort=False)] if others else [table]
     families = [families[n] for n in some(len(families))]
-    names = _shown(table)
     figure, axes = wrapped(len(names), (4.2, 3.0))
+    has_exact_values = any(name in SHOWN for name in names)
     for rows, shade in zip(families, shades(len(families))):
-        exact = _exact_curve(results, rows) if against_temperature else None
+        exact = _exact_curve(results, rows) if against_temperature and has_exact_values else None
         label = point_label(others, rows.index[0]) or "run"
         for axis, name in zip(axes, names):
             known = exact is not None and name in exact
@@ -64,9 +72,8 @@ def thermodynamics_figure(results: Results) -> Figure:
                 legend = "exact" if rows is families[0] else None
                 axis.plot(exact["temperature"], exact[name], color=shade, linewidth=1, label=legend)
     for axis, name in zip(axes, names):
-        axis.set(
-            xlabel=axis_label("temperature", unit) if against_temperature else varied, ylabel=axis_label(name, unit)
-        )
+        axis.set_xlabel(axis_label("temperature", unit) if against_temperature else varied)
+        axis.set_ylabel(recorded_label(name, unit) if name in recorded else axis_label(name, unit))
         axis.set_xscale("log" if x.min() > 0 and x.max() > 15 * x.min() else "linear")
         if x.nunique() == 1:
             axis.set_xticks(x[:1], [f"{x.iloc[0]:g}"])

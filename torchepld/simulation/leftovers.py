@@ -1,6 +1,7 @@
 """Files that an earlier command left in a folder, and that must not pass for results of the present model."""
 
 import contextlib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -18,6 +19,7 @@ OF_A_RUN = (
     *("spectrum.npz", "spectrum_modes.csv", "snapshots.npz", "snapshots.gif", "spectrum_powder.csv", "static.png"),
     *("series.png", "thermodynamics.png", "profiles.png", "spectrum.png", "snapshots.png"),
 )
+FURTHER_PAGE = re.compile(r"(series|thermodynamics|profiles)_page\d+\.png")  # of a figure with many columns
 OF_A_MODEL = (
     *("modes.csv", "modes.json", "intensity.csv", "cut.csv", "powder.csv", "gilbert.csv"),
     *("modes.png", "intensity.png", "cut.png", "powder.png", "gilbert.png"),
@@ -45,6 +47,8 @@ def clear_leftovers(
     names: tuple[str, ...] = OF_A_RUN if new_run else ()
     if read_stamp(folder) != stamp and not _holds_this_input(folder, run_file):
         names = OF_A_RUN + OF_A_MODEL + (() if run_file else ("run.toml",))
+    if names:
+        names += tuple(path.name for path in folder.glob("*.png") if FURTHER_PAGE.fullmatch(path.name))
     inputs = {path.resolve() for path in (*keep, *(run_file.attachments.values() if run_file else ()))}
     remove(path for name in names if (path := folder / name).resolve() not in inputs)
     write_stamp(folder, stamp)
