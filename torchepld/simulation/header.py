@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from ..algebra.operators import DIPOLES
 from ..energy.state_layout import StateLayout
 from ..errors import InputError
 from .geometry import Geometry, SiteKind
@@ -68,6 +69,7 @@ class Header(StartHeader):
         geometry: Where the sites are. None for a long basis in format 1, which kept only a hash of it.
         ring: J, g and w at each sweep point, if the model is the ring whose exact solution the figures show.
         note: What there is to say about how the initial state was found.
+        dipole_is_missing: Whether the user defined Sx, Sy and Sz, but the header is too old to hold them in `kinds`.
     """
 
     stem: ClassVar[str] = "checkpoint"
@@ -87,6 +89,7 @@ class Header(StartHeader):
     geometry: Geometry | None
     ring: dict[str, list[float]] | None
     note: str
+    dipole_is_missing: bool = False
 
     @property
     def is_monte_carlo(self) -> bool:
@@ -209,6 +212,7 @@ def decode_header(
         "geometry": _decode_geometry(stored.get("lattice") or _lattice_among_settings(stored)),
         "ring": stored["ring"],
         "note": stored.get("note") or "",
+        "dipole_is_missing": _dipole_is_missing(kinds, stored["settings"]),
     }
     return header_type(**fields), contents
 
@@ -225,6 +229,14 @@ def _decode_kind(stored: Json) -> SiteKind:
     if "dipole" in stored:
         dipole = np.array(stored["dipole"]["real"]) + 1j * np.array(stored["dipole"]["imag"])
     return SiteKind(stored["spin"], stored["levels"], stored["mode"], dipole)
+
+
+def _dipole_is_missing(kinds: list[Json], settings: Json) -> bool:
+    """The settings name the user's operators in every format, but hold only a hash of a large matrix."""
+    if any("dipole" in kind for kind in kinds) or all(kind["spin"] for kind in kinds):
+        return False
+    site_tables = {key.partition(".")[0] for key in settings if key.startswith("site")}
+    return any(all(f"{table}.operators.{name}" in settings for name in DIPOLES) for table in site_tables)
 
 
 def _encode_geometry(geometry: Geometry) -> Json:

@@ -10,7 +10,7 @@ import torch
 
 from ..algebra import inputs
 from ..energy.sweep import point_label
-from ..errors import InputError, suggest
+from ..errors import InputError, suggest, warn
 from ..measure.cuts import energy_cut, powder_average
 from ..measure.profiles import profile_columns
 from ..measure.recorders import Stored
@@ -66,6 +66,11 @@ class Results:
 
     @cached_property
     def _kinds(self) -> Kinds:
+        if self._header.dipole_is_missing:
+            warn(
+                "This run was stored without the matrices Sx, Sy and Sz of site.operators, so what exports and "
+                "textures show as those sites' spin is not <S>. Run the same again in its folder, which adds them."
+            )
         return Kinds(self._header.kinds, self._header.layout)
 
     def _dipoles(
