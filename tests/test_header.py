@@ -145,3 +145,17 @@ def test_a_header_without_the_users_dipole_is_warned_of_until_the_run_is_repeate
     with warnings.catch_warnings():
         warnings.simplefilter("error", ep.EpldWarning)
         assert np.array_equal(ep.load(tmp_path).to_xarray()["spin"].values, expected)
+
+
+def test_a_checkpoint_that_is_being_replaced_is_not_called_damaged(tmp_path):
+    """A warning would fail this test."""
+    store = Store(tmp_path, Header)
+    store.previous.touch()
+
+    def read(path):
+        if path == store.newest:
+            return None  # the running job has just renamed it
+        store.newest.touch()  # and now puts the next one in its place
+        return "the one before"
+
+    assert store.first_sound(read) == "the one before"

@@ -118,11 +118,13 @@ class Store(Generic[HeaderType]):
 
     def first_sound(self, read: Callable[[Path], T | None]) -> T:
         """What `read` makes of the newest checkpoint, or of the one before if it gives None for damage."""
+        newest_at_first = _file_identity(self.newest)
         for path in (self.newest, self.previous):
             if (found := read(path)) is None:
                 self._newest_is_sound = False
                 continue
-            if path == self.previous and self.newest.exists():
+            # A running job replaces the newest by two renames. One that was caught in between is not damaged.
+            if path == self.previous and newest_at_first and _file_identity(self.newest) == newest_at_first:
                 warn(f"{self.newest} is damaged, or a file of its shares is. Using the checkpoint before it.")
             return found
         raise RunError(
@@ -190,6 +192,15 @@ class Store(Generic[HeaderType]):
                     for entry in entries:
                         read_rows(archive, entry, rows_in_file, functools.partial(destination, entry, rows_in_result))
         return Checkpoint(replace(header, first_member=wanted.start), loaded)
+
+
+def _file_identity(path: Path) -> tuple[int, int] | None:
+    """What changes when another file takes this name. None if there is no such file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
 
 
 def unless_damaged(read: Callable[[], T]) -> T | None:
