@@ -12,6 +12,7 @@ from torch import Tensor
 from ..algebra.noise import Noise
 from ..energy.sweep import Members
 from ..energy.system import System
+from ..errors import InputError
 from ..protocol import Run
 from ..schemes import SCHEMES
 from ..schemes.base import Scheme
@@ -21,6 +22,10 @@ TABLE_ELEMENTS = 2**21  # noise and time-dependent coefficients are prepared thi
 
 class Unavailable(Exception):
     """A fused engine cannot run this model or on this machine. The message says why."""
+
+
+class GradientsWanted(InputError):
+    """In the midst of a run, a value asks for gradients, which only the torch engine gives."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,11 @@ def spectrum_figure(results: Results, modes: pd.DataFrame | None = None) -> Figu
     labels = [point_label(results._header["swept"], points[row]) for row in rows]
     warm = (results.thermodynamics["temperature"] > 0).any()
     unit = frame.units["energy"] and f"1/{frame.units['energy']}"
-    quantity = with_unit(FACTORS[metadata["factor"] if warm else "none"] + r"$\mathcal{S}(q, \omega)$", unit)
+    noise = results._parts["averages"].metadata.get("noise", "classical")
+    factor = FACTORS[metadata["factor"] if warm or noise == "quantum" else "none"]
+    if noise != "classical":  # a mode then has the energy E(omega) in place of T
+        factor = factor.replace("/ T", r"/ E_\omega")
+    quantity = with_unit(factor + r"$\mathcal{S}(q, \omega)$", unit)
     if shape := metadata.get("plane"):
         below = np.cumsum(np.abs(next(iter(values.values()))).sum((0, 1)))
         cuts = np.unique(np.searchsorted(below, np.array(CUTS) * below[-1]))

@@ -1,6 +1,6 @@
 """The recorder behind the thermodynamics table. measure/thermodynamics.py makes the table from what it stores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class Conditions(NamedTuple):
     members_differ: bool
     # From the samples' steps and frames to whether H or T has changed since the first sample
     varies: Callable[[np.ndarray, Tensor], np.ndarray]
+    # Further (members,) arrays, which are stored under their names:
+    #   conserved             a total moment is conserved, and the start did not give it Boltzmann's distribution
+    #   zero_point_heat       zero-point noise makes the electrons much hotter than the bath
+    #   several_temperatures  the temperature differs between sites, or between the bath and a reservoir
+    flags: Mapping[str, np.ndarray] = {}
+    noise: str = "classical"
+    hamiltonian_axes: Sequence[str] = ()  # the swept parameters that change H
 
 
 def kept_products(names: list[str]) -> list[tuple[str, str]]:
@@ -68,6 +75,7 @@ class Averages(StoredRecorder):
         self.origin = np.zeros((members, len(names)))
         self.blocks = Blocks(np.zeros((members, BLOCKS, len(names) + len(kept_products(names)))))
         self.driven = np.zeros(members, bool)
+        self.recorded_as_cold = np.zeros(members, bool)
         self.histograms: Histograms | None = None
 
     def due(self, first: int, last: int) -> np.ndarray:
@@ -76,6 +84,7 @@ class Averages(StoredRecorder):
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
         names = self.names
         samples = self.measure(frames, steps)[..., [self.measured.index(name) for name in names]]
+        samples[:, self.recorded_as_cold, names.index("temperature")] = 0
         if not self.blocks.count:
             self.origin = samples[0].copy()
             if self.stretches:
@@ -96,6 +105,8 @@ class Averages(StoredRecorder):
             arrays |= {"warm": conditions.warm, "canonical": conditions.canonical, "driven": self.driven}
             arrays |= {"relaxation": conditions.relaxation, "unresolved": conditions.unresolved}
             metadata |= {"thermal_start": conditions.thermal_start, "members_differ": conditions.members_differ}
+            arrays |= conditions.flags
+            metadata |= {"noise": conditions.noise, "hamiltonian_axes": list(conditions.hamiltonian_axes)}
             metadata["skipped"] = self.start / self.every
         if self.histograms:
             arrays |= {"histograms": self.histograms.blocks.filled(), "spacing": self.histograms.spacing.copy()}
@@ -109,6 +120,10 @@ class Averages(StoredRecorder):
         self.blocks = read_blocks(stored, slice(None))
         self.driven = stored.arrays.get("driven", self.driven)
         self.histograms = read_histograms(stored, slice(None))
+        if self.conditions:
+            # Earlier releases recorded T = 0 where reservoirs alone set the temperature. Such members go on doing so.
+            began_at_zero = self.origin[:, self.names.index("temperature")] == 0
+            self.recorded_as_cold = began_at_zero & self.conditions.canonical & ~self.driven
 
 
 def read_blocks(stored: Stored, members: slice) -> Blocks:

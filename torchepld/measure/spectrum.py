@@ -5,6 +5,7 @@ x(q, t) = sum_j exp(-i q.r_j) x_j(t) / sqrt(sites)
 """
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -24,6 +25,7 @@ from .cuts import warn_of_field_in_powder
 from .paths import measured_wave_vectors
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
 from .sampler import CHECK_ONLY, FILTER, FILTER_IF_NEEDED, UNCHECKED, Sampler, Schedule, choose_spacing, severity
+from .thermodynamics import Estimates
 from .transform import Transform
 from .wavevectors import opposites
 from .windows import Windows
@@ -31,6 +33,7 @@ from .windows import Windows
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
 FILTER_ROOM = 40  # in sigma, between what the filter passes and stops. It keeps the filter much shorter than a window.
 DOUBTED = 3  # times the aliasing at which the first check turns the filter on
+THERMAL_BAND = 10  # omega / T, up to which the quantum-thermal noise has its nominal spectrum
 
 
 class Channel:
@@ -92,7 +95,7 @@ class SpectrumRecorder(StoredRecorder):
     def __init__(self, system: System, run: Run, spectrum: Spectrum, members: Members, device: torch.device) -> None:
         self.run, self.spectrum, self.members, self.device = run, spectrum, len(members.index), device
         self.occupancy, self.values = system.occupancy, Values(members, device, torch.float32, detached=True)
-        if run.integrator == "metropolis":
+        if run._traits.monte_carlo:
             raise InputError(
                 "spectrum", "Monte Carlo sweeps are no motion in time. Remove it, or change run.integrator."
             )
@@ -268,10 +271,43 @@ def spectrum_doubts(stored: Stored, ensembles: int) -> list[tuple[int, str]]:
     return doubts
 
 
-def statistical_factor(kind: str, omega: np.ndarray, temperature: np.ndarray) -> np.ndarray:
-    """(points, 1, omega): 1, the paper's omega / T, or (omega / T) / (1 - exp(-omega / T)). It is 1 where T = 0."""
-    from scipy.special import exprel
+def statistical_factor(kind: str, omega: np.ndarray, points: Sequence[Estimates], noise: str) -> np.ndarray:
+    """(points, 1, omega): what turns a run's spectrum into the intensity of a `kind`.
 
-    warm = temperature[:, None, None] > 0
-    ratio = omega / np.where(warm, temperature[:, None, None], 1)
-    return np.where(warm, {"none": 1 + 0 * ratio, "classical": ratio, "quantum": 1 / exprel(-ratio)}[kind], 1)
+    The noise gives a harmonic mode the energy E(omega), so the spectrum is proportional to E / omega. The "classical"
+    factor omega / E takes that out, and the "quantum" one puts 1 + n_B in its place. With classical noise E = T, and
+    they are the paper's omega / T and (omega / T) / (1 - exp(-omega / T)). Where there is no noise the factor is 1.
+
+    Args:
+        kind: "none", "classical" or "quantum".
+        omega: (omega,), the energies.
+        points: The row of the thermodynamics table of each sweep point.
+        noise: The bath's: "classical", "quantum" or "quantum-thermal".
+    """
+    from scipy.special import expit, exprel
+
+    if kind == "none":
+        return np.ones((len(points), 1, len(omega)))
+    if any(point.several_temperatures for point in points):
+        warn(
+            f"The {kind} factor needs one temperature, but this run has several, so it takes the bath's mean, or is 1 "
+            'if that is 0. Use the factor "none".'
+        )
+    temperature = np.array([point.columns["temperature"] for point in points]).reshape(-1, 1, 1)
+    warm = temperature > 0
+    ratio = omega / np.where(warm, temperature, 1)
+    if noise == "quantum":  # E = (omega / 2) coth(omega / 2T), which stays finite at T = 0
+        if kind == "classical":
+            return 2 * np.where(warm, np.tanh(ratio / 2), np.sign(omega))
+        return 2 * np.where(warm, expit(ratio), np.heaviside(omega, 0.5))
+    if noise == "quantum-thermal":  # E = |omega| n_B(|omega|)
+        if (warm & (np.abs(ratio) > THERMAL_BAND)).any():
+            warn(
+                f"Quantum-thermal noise excites next to nothing above {THERMAL_BAND} T, so the {kind} factor cannot "
+                'restore the intensity there. Use the factor "none", or bath.noise = "quantum".'
+            )
+        ratio = ratio.clip(-THERMAL_BAND, THERMAL_BAND)
+        factor = np.sign(ratio) * np.expm1(np.abs(ratio)) if kind == "classical" else np.exp(ratio.clip(0))
+    else:
+        factor = ratio if kind == "classical" else 1 / exprel(-ratio)
+    return np.where(warm, factor, 1)

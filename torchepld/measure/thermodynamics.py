@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..energy.equilibrium import SAME_TEMPERATURE
 from .averages import POWERS, RESPONSES, SPIN_TEMPERATURE, kept_products, read_blocks
 from .errorbars import Weights, drifts
 from .recorders import Stored
@@ -15,10 +16,18 @@ from .recorders import Stored
 DERIVED = (*RESPONSES, "binder", "spin_temperature")
 FEW_SAMPLES = 30  # independent ones
 FORGETTING = 5  # relaxation times, after which a start is forgotten
-SAME_TEMPERATURE = 1e-9  # relative
 UNRESOLVED = (
     "is so cold that its heat is lost in the rounding of the state, so its energy and responses are wrong. "
     "Raise the temperature, or use --dtype float64 if this is float32"
+)
+CONSERVED = (
+    "has not equilibrated: H and the bath conserve a total moment, such as the total Sz, so it keeps its starting "
+    "value and the magnetization and susceptibilities are not Boltzmann's. Couple the bath to more operators, or set "
+    'initial.state = "thermal" with many run.ensembles'
+)
+ZERO_POINT_HEAT = (
+    "has not equilibrated at its temperature: the zero-point part of the quantum noise heats the electrons, which "
+    'move classically, to about half their level splitting. Use bath.noise = "quantum-thermal" for their averages'
 )
 
 
@@ -26,6 +35,7 @@ class Estimates(NamedTuple):
     columns: dict[str, float]
     doubts: list[str]
     warm: bool  # without any heat, averages over time say little
+    several_temperatures: bool  # between places, members or times, so that the column is only a mean
 
 
 class Statistics:
@@ -120,7 +130,7 @@ def plain_statistics(stored: Stored, members: slice) -> Statistics:
 
 
 def _flag(stored: Stored, members: slice, name: str, default: bool) -> np.ndarray:
-    """(members,): one of the `Conditions`, which release 0.1 did not store."""
+    """(members,): one of the `Conditions`, which earlier releases may not have stored."""
     return stored.arrays[name][members] if name in stored.arrays else np.array([default])
 
 
@@ -148,7 +158,12 @@ def estimate(stored: Stored, members: slice, sites: int) -> Estimates:
     warm = bool(temperature > 0 or _flag(stored, members, "warm", False).any())
     driven = _flag(stored, members, "driven", True).any()
     steady = has_one_temperature(statistics) or (warm and not driven)
-    return Estimates(columns, _doubts(stored, members, statistics, columns) if steady else [], warm)
+    doubts = [ZERO_POINT_HEAT] if _flag(stored, members, "zero_point_heat", False).any() else []
+    if steady:
+        doubts += _doubts(stored, members, statistics, columns)
+    varies = temperature > 0 and not has_one_temperature(statistics)
+    several = bool(varies or _flag(stored, members, "several_temperatures", False).any())
+    return Estimates(columns, doubts, warm, several)
 
 
 def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dict[str, float]) -> list[str]:
@@ -156,6 +171,8 @@ def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dic
     relaxation = float(_flag(stored, members, "relaxation", False).max())
     intervals, copies = stored.metadata["count"] - 1, len(statistics.weights.blocks)
     if not _flag(stored, members, "driven", False).any():
+        if _flag(stored, members, "conserved", False).any():
+            doubts.append(CONSERVED)
         if _still_drifts(statistics):
             doubts.append("has not equilibrated: its averages still drift. Raise run.thermalize")
         elif relaxation and not stored.metadata["thermal_start"]:

@@ -13,7 +13,6 @@ from ..energy.colouring import Group
 from ..energy.phonons import _ufunc, components, safe_root
 from ..energy.polynomial import IMAG, Component, Energy
 from ..energy.system import System
-from ..errors import InputError
 from .base import STATE, Array, Site, Stage
 from .local_moves import discrete_gradient
 from .noise import as_flat, as_pairs
@@ -27,15 +26,6 @@ def with_reservoirs(system: System, stages: list[Stage]) -> list[Stage]:
     if atoms is None or not atoms.reservoirs:
         return stages
     return [Stage(_thermostat, half_steps=0), *stages, Stage(_thermostat, half_steps=2, visit=1)]
-
-
-def require_one_bath(system: System) -> None:
-    atoms, members = find_atoms(system), system.sweep.select()
-    for reservoir in atoms.reservoirs if atoms else ():
-        bath = system.temperature.initial(members)[:, :1]
-        if any((each.initial(members) != bath).any() for each in reservoir.temperature or ()):
-            message = "it is not the bath's, so there is no equilibrium to sample. Remove it."
-            raise InputError(f"{reservoir.key}.temperature", message)
 
 
 def _relaxation(atoms: Atoms, bath: Coefficient, duration: float) -> list[tuple[Coefficient, Coefficient]]:

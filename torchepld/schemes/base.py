@@ -44,6 +44,7 @@ class Scheme:
     colouring: Colouring | None = None
     in_place: bool = True  # False if a stage reads variables that its neighbours move in the same stage
     caveat: str = ""  # why, on this model, it lacks a property that it usually has
+    rejects_moves: bool = False  # rounding may then decide a move either way, so engines can differ at a few sites
 
 
 class Host(ABC):

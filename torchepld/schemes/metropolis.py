@@ -14,12 +14,11 @@ from ..algebra.noise import RUN_STREAMS, Stream
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import Group, colour
 from ..energy.effective import Reduction, integrate_out, terms_with
+from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind
 from ..energy.phonons import ModeSet, components
 from ..energy.polynomial import Component, Energy
 from ..energy.state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL
 from ..energy.system import System
-from ..errors import InputError
-from .atoms import require_one_bath
 from .base import STATE, Array, Scheme, Site, Stage
 from .local_moves import discrete_gradient, require_builtin_terms
 from .long_range import pair_energy_change, sample_stages
@@ -30,20 +29,14 @@ PROBE = {Component(AMPLITUDE_REAL, 0): 0.8, Component(AMPLITUDE_REAL, 1): 0.36, 
 
 
 def require_temperature(system: System) -> None:
+    """A thermal start samples H at t = 0 at the bath's temperature, whatever becomes of either later."""
     require_builtin_terms(system, "Monte Carlo")
-    temperature = system.temperature.initial(system.sweep.select())
-    if (temperature != temperature[:, :1]).any() or (temperature <= 0).any():
-        message = 'Monte Carlo needs one temperature above 0 for all sites. For T = 0, use initial.state = "ground".'
-        raise InputError("bath.temperature", message)
+    Equilibrium(system).require([Kind.ZERO_TEMPERATURE, Kind.GRADIENT], "a thermal start")
 
 
 def require_equilibrium(system: System) -> None:
-    if timed := system.timed_keys():
-        raise InputError(timed[0], "it depends on time, so there is no equilibrium to sample. Make it constant.")
-    if system.noise != "classical":
-        raise InputError("bath.noise", 'Monte Carlo samples the classical Boltzmann weight. Use noise = "classical".')
-    require_temperature(system)
-    require_one_bath(system)
+    require_builtin_terms(system, "Monte Carlo")
+    Equilibrium(system).require(NO_EQUILIBRIUM, "Monte Carlo")
 
 
 def scheme(system: System, dt: float) -> Scheme:
@@ -51,7 +44,8 @@ def scheme(system: System, dt: float) -> Scheme:
     reduction = integrate_out(system)
     moves = sweep(system, reduction, system.temperature)
     draws = [Stage(functools.partial(_draw_modes, reduction=reduction))] if reduction.gaussian else []
-    return Scheme([dataclasses.replace(stage, visit=RUN_STREAMS) for stage in moves.stages + draws], moves.colouring)
+    stages = [dataclasses.replace(stage, visit=RUN_STREAMS) for stage in moves.stages + draws]
+    return dataclasses.replace(moves, stages=stages)
 
 
 def sweep(system: System, reduction: Reduction, temperature: Coefficient, step: Coefficient | None = None) -> Scheme:
@@ -59,7 +53,7 @@ def sweep(system: System, reduction: Reduction, temperature: Coefficient, step: 
     colouring = colour(system, reduction.energy, reduction.explicit)
     update = functools.partial(_update, energy=reduction.energy, temperature=temperature, step=step)
     moves = [Stage(update, colour=number) for number in range(colouring.count)]
-    return Scheme(sample_stages(system, temperature) + moves, colouring)
+    return Scheme(sample_stages(system, temperature) + moves, colouring, rejects_moves=True)
 
 
 def _update(site: Site, group: Group, *, energy: Energy, temperature: Coefficient, step: Coefficient | None) -> None:

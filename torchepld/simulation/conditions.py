@@ -1,54 +1,91 @@
-"""What a model says about its own statistics: whether it has an equilibrium, and how slowly it gets there."""
+"""What a run's samples stand for: the model's `Equilibrium`, joined with the scheme and the start."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..energy.system import System
+from ..energy.equilibrium import (
+    NO_EQUILIBRIUM,
+    OUT_OF_REACH,
+    SAME_TEMPERATURE,
+    SEVERAL_TEMPERATURES,
+    Equilibrium,
+    Kind,
+    hamiltonian_axes,
+    timed_weight_keys,
+)
 from ..engines.base import TABLE_ELEMENTS, Engine, Job
 from ..errors import warn
 from ..measure.averages import Conditions
-from ..measure.thermodynamics import SAME_TEMPERATURE, UNRESOLVED
+from ..measure.thermodynamics import UNRESOLVED
 from ..protocol import Initial
 from ..sampling.effective_energy import EffectiveEnergy
 from ..sampling.turning import Turning
-from .advice import thermalised
 from .damping import level_splitting, relaxation_times
+from .ranks import Ranks
 
 RESOLVED = 50  # roundings of the level splitting that the temperature has to exceed
 MANY_STARTS = 8  # thermal starts from which the members' scatter shows the spread of the order's direction
-KINETIC = (".damping", ".friction", ".cutoff")  # keys that change the motion, but not the equilibrium
 
 
 def find_conditions(job: Job, initial: Initial | None) -> Conditions:
     """Without `initial`, the start is taken to be thermal."""
-    system, run, members = job.system, job.run, job.members
+    system, run = job.system, job.run
     thermal_start = initial is None or (initial.state == "thermal" and initial.phonons in (None, "random"))
-    monte_carlo = run.integrator == "metropolis"
-    watch = Watch(job)
-    temperatures = [values for key, values in watch.first.items() if key.endswith(".temperature")]
-    hottest = np.max([_per_member(values.amax(1), job) for values in temperatures], 0)
-    coldest = np.min([_per_member(values.amin(1), job) for values in temperatures], 0)
+    changes = Changes(job)
+    equilibrium = Equilibrium(system, job.members, changes.start)
+    hottest = equilibrium.hottest
+    nowhere = np.zeros(len(hottest), bool)
 
-    # Without a bath each member keeps its energy, so only an ensemble of thermal starts is canonical.
-    ensemble = thermal_start and run.ensembles > 1 and not system.sweep.members_differ
-    canonical = thermalised(system)[members.points] | (monte_carlo or ensemble)
-    canonical &= (hottest - coldest <= SAME_TEMPERATURE * hottest) & (system.noise == "classical")
+    # Whether values do change in time is seen as the run goes, so a pulse that has ended does no harm.
+    canonical = ~equilibrium.is_blocked(set(NO_EQUILIBRIUM) - {Kind.TIME_DEPENDENCE})
+    conserved = nowhere
+    if canonical.any() and not run._traits.monte_carlo and equilibrium.obstacles(OUT_OF_REACH):
+        # What the bath cannot change keeps the distribution that the start gave it.
+        needs_bath = ~_starts_canonical(job, initial, changes)
+        canonical &= ~(needs_bath & equilibrium.is_blocked([Kind.NO_CONTACT]))
+        conserved = canonical & needs_bath & equilibrium.is_blocked([Kind.CONSERVED_MOMENT])
 
-    relaxation, unresolved = np.zeros(len(hottest)), np.zeros(len(hottest), bool)
-    if hottest.any():
+    relaxation = np.zeros(len(hottest))
+    unresolved = zero_point_heat = nowhere
+    if hottest.any() or system.noise == "quantum":
         splitting = level_splitting(job)
         unresolved = (hottest > 0) & (hottest < RESOLVED * torch.finfo(job.dtype).eps * splitting)
-        if not monte_carlo:
+        # A level splitting D feels the temperature (D / 2) coth(D / 2T), which at T = D is 8% above T.
+        zero_point_heat = (system.noise == "quantum") & equilibrium.has_contact & (hottest < splitting)
+        if hottest.any() and not run._traits.monte_carlo:
             relaxation = relaxation_times(job, splitting, hottest) / (run.dt * run.sample_every)
     if unresolved.any():
         warn(f"At T = {hottest[unresolved].max():g} the run {UNRESOLVED}.")
-    members_differ = system.sweep.members_differ
-    return Conditions(hottest > 0, canonical, relaxation, unresolved, thermal_start, members_differ, watch.varies)
+    return Conditions(
+        warm=hottest > 0,
+        canonical=canonical,
+        relaxation=relaxation,
+        unresolved=unresolved,
+        thermal_start=thermal_start,
+        members_differ=system.sweep.members_differ,
+        varies=changes.varies,
+        flags={
+            "conserved": conserved,
+            "zero_point_heat": zero_point_heat,
+            "several_temperatures": equilibrium.is_blocked(SEVERAL_TEMPERATURES),
+        },
+        noise=system.noise if system.filters else "classical",
+        hamiltonian_axes=hamiltonian_axes(system, changes.start),
+    )
+
+
+def _starts_canonical(job: Job, initial: Initial | None, changes: "Changes") -> np.ndarray:
+    """(members,): whether the members of a point together follow exp(-H / T) at the first sample, even with no bath."""
+    system, run = job.system, job.run
+    is_thermal = initial is None or (initial.state == "thermal" and (initial.phonons is None or not system.phonons))
+    if not is_thermal or run.ensembles == 1 or system.sweep.members_differ:
+        return np.zeros(job.shape[0], bool)
+    return ~changes.between(0, run.thermalize)  # with no bath, a pulse is never forgotten
 
 
 @torch.no_grad()
-def warn_if_order_is_stuck(job: Job, initial: Initial, engine: Engine) -> None:
+def warn_if_order_is_stuck(job: Job, initial: Initial, engine: Engine, ranks: Ranks) -> None:
     """Of a Monte Carlo run that has ended. Many thermal starts vary the direction, and so do swaps with a hot point."""
     run = job.run
     if not run.steps or (initial.state == "thermal" and run.ensembles >= MANY_STARTS):
@@ -56,51 +93,70 @@ def warn_if_order_is_stuck(job: Job, initial: Initial, engine: Engine) -> None:
     effective = EffectiveEnergy(job.system, job.members, run.seed, job.device)
     x = effective.point(engine.read().double().permute(2, 0, 1))
     temperature = effective.values[job.system.temperature][:, :1]
-    stuck = Turning(effective, x, temperature, run.last_step).is_stuck()
+    turning = Turning(effective, x, temperature, run.last_step)
+    stuck = turning.is_stuck()
     if run.tempering:
-        stuck &= temperature >= job.system.temperature.initial(job.system.sweep.select()).max().item()
-    if stuck.any():
+        columns = torch.broadcast_tensors(stuck.double(), turning.ordered.double(), temperature)
+        is_stuck = _stuck_despite_swaps(job, ranks, torch.cat(columns, 1).cpu().numpy())
+    else:
+        is_stuck = bool(stuck.any())
+    if is_stuck:
         warn(
             "The run is too short to turn the order in its weak field or anisotropy, so what depends on its direction "
             'still shows the start. Use initial.state = "thermal" with many run.ensembles, or raise run.steps.'
         )
 
 
-def _per_member(values: Tensor, job: Job) -> np.ndarray:
-    return np.broadcast_to(values.detach().numpy(), job.members.index.shape)
+def _stuck_despite_swaps(job: Job, ranks: Ranks, own: np.ndarray) -> bool:
+    """Whether a stuck member has no partner along the tempering axis that is disordered, or else hotter and free.
+
+    `own` is (members, 3), for this rank's: whether each is stuck, whether it is ordered, and its temperature.
+    """
+    sweep = job.system.sweep
+    # Ranks without members come last, and their stand-ins are cut off.
+    everyone = np.concatenate(ranks.all_gather(own))[: sweep.members]
+    stuck, ordered, temperature = everyone.T.reshape(3, *sweep.shape, sweep.ensembles)
+    axis = list(sweep.columns).index(str(job.run.tempering))
+    melts = (ordered == 0).any(axis, keepdims=True)
+    hottest_free = np.where(stuck == 0, temperature, 0).max(axis, keepdims=True)
+    freed = melts | (hottest_free > temperature * (1 + SAME_TEMPERATURE))
+    return bool(((stuck > 0) & ~freed).any())
 
 
-class Watch:
-    """Compares the values that may depend on time, at every step, with those at the first sample.
+class Changes:
+    """Compares the values in H and T that may depend on time, at every step, with those at the first sample.
 
     So a pulse or an annealing that ends within the thermalisation leaves an equilibrium, and no later one is missed.
     """
 
     def __init__(self, job: Job) -> None:
-        self.job, self.start = job, job.run.thermalize * job.run.dt
-        system: System = job.system
-        self.timed = [key for key in system.timed_keys() if not key.endswith(KINETIC)]
-        keys = [key for key in system.given if key in self.timed or key.endswith(".temperature")]
-        self.first = {key: self._table(key, np.array([self.start]))[0] for key in keys}  # each (members | 1, items | 1)
+        self.job = job
+        self.start = job.run.thermalize * job.run.dt
+        first_time = np.array([self.start])
+        timed = [job.system.given[key] for key in timed_weight_keys(job.system)]
+        self.first = {value: value.table(first_time, job.members)[0].detach() for value in timed}
+        self.heat = job.system.temperature.table(first_time, job.members)[0].detach().amax(1, keepdim=True)
 
-    def _table(self, key: str, times: np.ndarray) -> Tensor:
-        return self.job.system.given[key].table(times, self.job.members).detach()
-
-    def varies(self, steps: np.ndarray, frames: Tensor) -> np.ndarray:
-        """(members,): whether H or T has changed since the sample before `steps`."""
-        run, (members, sites, _) = self.job.run, self.job.shape
-        found = self._extra_energy_varies(steps, frames)
-        heat = self.first["bath.temperature"].amax(1, keepdim=True)
+    def between(self, first: int, last: int) -> np.ndarray:
+        """(members,): whether a value differs at any of the steps from `first` to `last`."""
+        members, sites, _ = self.job.shape
+        found = np.zeros(members, bool)
         at_once = max(1, TABLE_ELEMENTS // (members * sites))
-        first, last = max(run.thermalize, steps[0] - run.sample_every) + 1, steps[-1]
-        for key in self.timed:
-            tolerance = SAME_TEMPERATURE * torch.maximum(self.first[key].abs(), heat)
+        for value, reference in self.first.items():  # (members | 1, items | 1)
+            tolerance = SAME_TEMPERATURE * torch.maximum(reference.abs(), self.heat)
             for begin in range(first, last + 1, at_once):
                 if found.all():
                     return found
-                values = self._table(key, np.arange(begin, min(begin + at_once, last + 1)) * run.dt)
-                found |= ((values - self.first[key]).abs() > tolerance).any(2).any(0).numpy()
+                times = np.arange(begin, min(begin + at_once, last + 1)) * self.job.run.dt
+                table = value.table(times, self.job.members).detach()
+                found |= ((table - reference).abs() > tolerance).any(2).any(0).numpy()
         return found
+
+    def varies(self, steps: np.ndarray, frames: Tensor) -> np.ndarray:
+        """(members,): whether H or T has changed since the sample before `steps`."""
+        run = self.job.run
+        first = max(run.thermalize, steps[0] - run.sample_every) + 1
+        return self._extra_energy_varies(steps, frames) | self.between(first, steps[-1])
 
     @torch.no_grad()
     def _extra_energy_varies(self, steps: np.ndarray, frames: Tensor) -> np.ndarray:

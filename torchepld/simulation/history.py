@@ -18,8 +18,8 @@ from ..errors import InputError
 from ..measure.recorders import Stored
 from ..terms.model import ExtraEnergy, Model
 from .fingerprint import fingerprint
+from .loop import progress_bar
 from .settings import functions_of, projection, same_projection, weights
-from .stepper import progress_bar
 
 STEPS_AT_ONCE, PROBE_NUMBERS = 2**11, 2**20
 

@@ -1,22 +1,23 @@
 """The thermodynamics table by Monte Carlo, as a reference that shares no dynamics with a run."""
 
 import dataclasses
-from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from ..algebra import inputs
+from ..energy.equilibrium import adopt_reservoir_temperature
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.long_range import PairTerm
 from ..energy.polynomial import Role
-from ..energy.sweep import Sweep
+from ..energy.sweep import Sweep, point_label
 from ..energy.system import System
 from ..engines.base import Job
 from ..engines.choose import choose_device
+from ..errors import warn
 from ..measure.observables import Observables
+from ..measure.recorders import Recorder
+from ..measure.thermodynamics import Estimates
 from ..protocol import Initial, Record, Run
 from ..sampling.annealing import Annealing
 from ..sampling.effective_energy import EffectiveEnergy
@@ -27,29 +28,61 @@ from . import memory
 from .boundedness import warn_if_unbounded
 from .footprint import footprint, frames_per_batch
 from .inference import outside_inference_mode
+from .loop import ShowProgress, run_loop
+from .ranks import Ranks
 from .recording import make_averages
+from .starting import Preparing
+from .stepper import Stepper, Stepping
 from .tables import estimates_by_point, thermodynamics_table
 
 SWEEPS_PER_SAMPLE = 4
 
 
-def thermal_frames(system: System, sweeps: int, anneal: int, seed: int, device: torch.device) -> Iterator[Tensor]:
-    """Equilibrium states of all members, some (frames, members, sites, params) at a time."""
+def sample_equilibrium(
+    system: System,
+    recorder: Recorder,
+    sweeps: int,
+    anneal: int,
+    seed: int,
+    device: torch.device,
+    progress: bool = False,
+) -> None:
+    """Anneal a Metropolis chain for every member, and then sample it.
+
+    Args:
+        system: The model, which must have an equilibrium.
+        recorder: Takes the samples. It should ask for every `SWEEPS_PER_SAMPLE`-th step, from that one on.
+        sweeps: How long to sample. There is at least one sample.
+        anneal: How many sweeps to anneal for.
+        seed: Of the random numbers.
+        device: Where to work.
+        progress: Whether to show bars.
+    """
     members = system.sweep.select()
     job = Job(system, members, Run(steps=sweeps), device, torch.float64)
     needs = footprint(job, True, Initial("thermal"))
     needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * memory.LEAST_PER_MEMBER})
     needs.require()
     chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
-    while not chains.done:
-        chains.step()
+    run_loop(Preparing(chains), [ShowProgress(progress, "annealing", unit="sweep")])
     engine = effective.engine_for(metropolis.scheme(system, 1.0))
-    engine.load(chains.result().permute(1, 2, 0))
-    samples = max(1, sweeps // SWEEPS_PER_SAMPLE)
-    batch = frames_per_batch(job, needs)
-    for first in range(0, samples, batch):
-        stops = SWEEPS_PER_SAMPLE * np.arange(first + 1, min(first + batch, samples) + 1)
-        yield engine.advance(SWEEPS_PER_SAMPLE * first, SWEEPS_PER_SAMPLE * len(stops), stops.tolist())
+    stepper = Stepper(engine, Ranks(False, device), idle=False, most_frames=frames_per_batch(job, needs))
+    stepper.load(chains.result().permute(1, 2, 0), 0)
+    last = SWEEPS_PER_SAMPLE * max(1, sweeps // SWEEPS_PER_SAMPLE)
+    run_loop(Stepping(stepper, last, [recorder]), [ShowProgress(progress, "Monte Carlo", unit="sweep")])
+
+
+def _warn_of_doubts(estimates: dict[int, Estimates], sweep: Sweep) -> None:
+    """One warning, which gives the first doubtful point in full."""
+    doubtful = [point for point, row in estimates.items() if row.doubts]
+    if not doubtful:
+        return
+    subject = f"The point {point_label(sweep.columns, doubtful[0])}" if sweep.columns else "The run"
+    sentences = [f"{subject} {'. It '.join(estimates[doubtful[0]].doubts)}."]
+    sentences.append("In monte_carlo, run.steps is called sweeps, and run.thermalize is called anneal.")
+    if len(doubtful) > 1:
+        sentences.append(f"{len(doubtful) - 1} more point(s) are in doubt too.")
+    warn(" ".join(sentences))
 
 
 def _without_phonons(system: System) -> System:
@@ -87,15 +120,17 @@ def monte_carlo(
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
     memory.require(memory.lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
-    system, place = lower(model, ensembles), choose_device(device)
+    system = adopt_reservoir_temperature(lower(model, ensembles))
+    place = choose_device(device)
     metropolis.require_equilibrium(system)
     system = system if phonons else _without_phonons(system)
     warn_if_unbounded(system, 0.0)
     observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
-    run = Run(integrator="metropolis", sample_every=SWEEPS_PER_SAMPLE, ensembles=ensembles)
-    averages = make_averages(Job(system, system.sweep.select(), run, place, torch.float64), observables, None)
-    for frames in thermal_frames(system, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place):
-        averages.take(SWEEPS_PER_SAMPLE * (averages.blocks.count + np.arange(len(frames))), frames)
-    return thermodynamics_table(
-        estimates_by_point(averages.save(), ensembles, system.lattice.sites), system.sweep.columns
+    run = Run(
+        integrator="metropolis", thermalize=SWEEPS_PER_SAMPLE, sample_every=SWEEPS_PER_SAMPLE, ensembles=ensembles
     )
+    averages = make_averages(Job(system, system.sweep.select(), run, place, torch.float64), observables, None)
+    sample_equilibrium(system, averages, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place)
+    estimates = estimates_by_point(averages.save(), ensembles, system.lattice.sites)
+    _warn_of_doubts(estimates, system.sweep)
+    return thermodynamics_table(estimates, system.sweep.columns)

@@ -193,8 +193,10 @@ class Results:
             raise InputError("spectrum", "this run has none. Add one, with enough run.steps for its resolution.")
         if channel not in (channels := self._parts["spectrum"].metadata["channels"]):
             raise InputError("channel", f"{channel!r} was not measured. {suggest(channel, channels)}")
-        kind, temperature = inputs.choice(factor, "factor", FACTORS), self.thermodynamics["temperature"].to_numpy()
-        return self.spectrum[channel] * statistical_factor(kind, self.spectrum["omega"], temperature)
+        kind = inputs.choice(factor, "factor", FACTORS)
+        noise = self._parts["averages"].metadata.get("noise", "classical")
+        points = list(self._estimates.values())
+        return self.spectrum[channel] * statistical_factor(kind, self.spectrum["omega"], points, noise)
 
     def powder(self, channel: str = "neutron", factor: str = "quantum") -> pd.DataFrame:
         """`Q`, `omega` and the `intensity`, averaged over each sphere of `spectrum.radii`, for each sweep point."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..energy.equilibrium import SAME_TEMPERATURE
 from ..energy.sweep import point_label
 from ..errors import InputError, warn
 from ..measure.recorders import Stored
@@ -35,7 +36,9 @@ def reweighted_table(
     if "histograms" not in averages.arrays:
         raise InputError("reweight", "this run began under release 0.1, which kept no histograms. Run it again.")
     sampled = {point: row.columns["temperature"] for point, row in estimates.items()}
-    along = _temperature_axes(swept, sampled)
+    # Points may stand in for each other only if they have the same Hamiltonian.
+    changes_hamiltonian = averages.metadata.get("hamiltonian_axes", [])
+    along = [name for name in _temperature_axes(swept, sampled) if name not in changes_hamiltonian]
     others = {name: values for name, values in swept.items() if name not in along}
     families: dict[tuple[float, ...], list[int]] = {}
     for point in usable:
@@ -67,6 +70,6 @@ def _temperature_axes(swept: Mapping[str, Any], sampled: Mapping[int, float]) ->
         lines: dict[tuple[float, ...], set[float]] = {}
         for point, temperature in sampled.items():
             lines.setdefault(tuple(swept[other][point] for other in swept if other != name), set()).add(temperature)
-        if any(max(line) > min(line) * (1 + 1e-9) for line in lines.values()):
+        if any(max(line) > min(line) * (1 + SAME_TEMPERATURE) for line in lines.values()):
             found.append(name)
     return found if len(found) == 1 else []

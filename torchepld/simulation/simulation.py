@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
+from ..energy.equilibrium import adopt_reservoir_temperature
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.sweep import Sweep
 from ..engines.base import Engine, Job, Unavailable
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..engines.placement import has_cpu_kernels, is_fused, warn_if_float64_is_slow, why_cpu
-from ..errors import InputError, RunError, Stopped, warn
+from ..errors import InputError, RunError, warn
 from ..formats.runfile import RunFile, read_run_file
 from ..launch import local_rank
 from ..measure.observables import Observables
@@ -35,13 +36,14 @@ from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
 from .footprint import footprint, frames_per_batch
 from .inference import outside_inference_mode
+from .loop import AfterEachPiece, SaveAndStop, ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import header, make_recorders, recorder_bytes
 from .results import Results
 from .settings import digest, functions_of, model_settings, protocol_settings
 from .shares import join_on_rank_0
 from .starting import prepare
-from .stepper import Stepper, progress_bar
+from .stepper import BlownUp, Stepper, Stepping
 from .storage import Storage
 from .tempering import Tempering, require_equilibrium, swap_doubts
 from .watch import Watch, watching
@@ -88,7 +90,7 @@ class Simulation:
         self._ranks = Ranks(distributed, place)
         total = Sweep(model.parameters, self._run.ensembles).members
         memory.require(memory.lower_bound(model.lattice.cells, self._ranks.share(total, 0).stop), CPU)
-        self._system = system = lower(model, self._run.ensembles)
+        self._system = system = adopt_reservoir_temperature(lower(model, self._run.ensembles))
         if self._run.tempering is not None:
             require_equilibrium(system, self._run, spectrum)
         share = self._ranks.share(total)
@@ -219,10 +221,8 @@ class Simulation:
         self._make_ready()
         self._shown = None
         with watching(self._ranks) as watch:  # so that Ctrl-C never parts the state from its step
-            while self.step < last:
-                self._stepper.chunk(last)
-                if watch.poll().stop:
-                    raise Stopped(f"Stopped by {watch.reason} at step {self.step}.")
+            stopping = SaveAndStop(watch, lambda: f"at step {self.step}.", save=None)
+            run_loop(Stepping(self._stepper, last), [stopping])
         self._review_functions()
 
     def _review_functions(self) -> None:
@@ -289,8 +289,8 @@ class Simulation:
             results = storage.finish(own) if storage else Results(join_on_rank_0(own, self._ranks))
         self._next_review = 0
         self._review_functions()
-        if self._run.integrator == "metropolis":
-            warn_if_order_is_stuck(self._job, self._start.initial, self._stepper.engine)
+        if self._run._traits.monte_carlo:
+            warn_if_order_is_stuck(self._job, self._start.initial, self._stepper.engine, self._ranks)
         if self._ranks.leads:
             _warn_of_doubts(results)
         return results
@@ -313,25 +313,21 @@ class Simulation:
             stepper.record_now(recorders)
         if storage and not resumed and self.step < last:
             storage.save(self._checkpoint())
-        watch.begin()
-        with progress_bar(self.step, last, progress) as bar:
-            while self.step < last:
-                try:
-                    stepper.chunk(last, recorders)
-                except RunError as error:
-                    raise RunError(f"{error} The last good checkpoint is kept." if storage else str(error)) from None
-                self._recorded_step = self.step
-                if storage:
-                    storage.history.extend(self.step)
-                bar.update(self.step - bar.n)
-                stop, save = watch.poll()
-                if storage and self.step < last and (stop or save):
-                    storage.save(self._checkpoint(), tables=True)
-                    watch.saved()
-                if stop and self.step < last:
-                    raise Stopped(
-                        f"Stopped by {watch.reason} at step {self.step} of {last}. Run the same again to go on."
-                    )
+
+        def note_steps() -> None:
+            self._recorded_step = self.step
+            if storage:
+                storage.history.extend(self.step)
+
+        def where() -> str:
+            return f"at step {self.step} of {last}. Run the same again to go on."
+
+        save = (lambda: storage.save(self._checkpoint(), tables=True)) if storage else None
+        stopping = SaveAndStop(watch, where, save, spare_the_end=True)
+        try:
+            run_loop(Stepping(stepper, last, recorders), [AfterEachPiece(note_steps), ShowProgress(progress), stopping])
+        except BlownUp as error:
+            raise RunError(f"{error} The last good checkpoint is kept." if storage else str(error)) from None
         self._recorded_step = self.step
         return storage.save(self._checkpoint()) if storage else self._checkpoint()
 

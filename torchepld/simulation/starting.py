@@ -2,30 +2,42 @@
 
 import time
 
-from ..errors import Stopped
 from ..sampling.initial import Preparation
-from .stepper import progress_bar
+from .loop import SaveAndStop, ShowProgress, Work, run_loop
 from .storage import Storage
 from .watch import Watch
 
 
+class Preparing(Work):
+    """The `preparation` of a start. With a `watch`, signals cut its pieces short and the ranks wait for each other."""
+
+    def __init__(self, preparation: Preparation, watch: Watch | None = None) -> None:
+        self.preparation = preparation
+        self.watch = watch
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        return self.preparation.progress
+
+    def is_finished(self) -> bool:
+        done = self.preparation.done
+        return bool(self.watch.ranks.minimum(done)[0]) if self.watch else done
+
+    def do_piece(self, limit: int | None) -> None:
+        preparation = self.preparation
+        began = time.monotonic()
+        if self.watch is None:
+            preparation.step()
+        elif not preparation.done:
+            # One minimisation of a large lattice is long, so a signal drops the piece under way.
+            before = preparation.save()
+            if not self.watch.finishes(preparation.step):
+                preparation.restore(before)
+        self.next_piece_seconds = 0.0 if preparation.done else time.monotonic() - began
+
+
 def prepare(preparation: Preparation, task: str, watch: Watch, storage: Storage | None, progress: bool) -> None:
     """Work until every rank's preparation is done, or until there is a reason to stop."""
-    watch.begin()
-    with progress_bar(*preparation.progress, progress, task, unit="") as bar:
-        while not watch.ranks.minimum(preparation.done)[0]:
-            began = time.monotonic()
-            if not preparation.done:
-                # One minimisation of a large lattice is long, so a signal drops the piece under way.
-                before = preparation.save()
-                if not watch.finishes(preparation.step):
-                    preparation.restore(before)
-                del before
-            done, bar.total = preparation.progress
-            bar.update(done - bar.n)
-            stop, save = watch.poll(next_piece=0 if preparation.done else time.monotonic() - began)
-            if storage and (stop or save):
-                storage.save_start(preparation.save())
-                watch.saved()
-            if stop:
-                raise Stopped(f"Stopped by {watch.reason} in the {task}. Run the same again to go on.")
+    save = (lambda: storage.save_start(preparation.save())) if storage else None
+    stopping = SaveAndStop(watch, lambda: f"in the {task}. Run the same again to go on.", save)
+    run_loop(Preparing(preparation, watch), [ShowProgress(progress, task, unit=""), stopping])

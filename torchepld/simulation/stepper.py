@@ -1,19 +1,18 @@
 """Advances an engine in chunks of a fraction of a second, feeds the recorders, and watches for a blow-up."""
 
-import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from ..engines.base import Engine
+from ..engines.base import Engine, GradientsWanted
 from ..engines.reference import TorchEngine
-from ..errors import InputError, RunError
+from ..errors import RunError
 from ..measure.recorders import Recorder
 from .advice import safe_dt
+from .loop import Work
 from .ranks import Ranks
 from .tempering import Tempering
 
@@ -22,11 +21,8 @@ LARGE_STATE, CHECK_EVERY = 2**22, 64  # a larger state is examined only every so
 SOUND = 2**62
 
 
-def progress_bar(step: int, last: int, shown: bool, task: str = "", unit: str = "step") -> tqdm:
-    """With the time left. In a log file it writes a line a minute."""
-    interval = 0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 60
-    options = {"mininterval": interval, "maxinterval": 2 * interval, "unit": unit, "unit_scale": True}
-    return tqdm(total=last, initial=step, desc=task, disable=not shown, **options)
+class BlownUp(RunError):
+    """The state is no longer finite."""
 
 
 class Stepper:
@@ -94,10 +90,9 @@ class Stepper:
         before = self.engine.read()
         try:
             return self.engine.advance(self.step, count, stops)
-        except InputError as error:
-            if error.key != "backend":
-                raise
-        self.engine, self.why_switched = TorchEngine(self.engine.job), "a function of t asks for gradients"
+        except GradientsWanted:
+            self.engine = TorchEngine(self.engine.job)
+            self.why_switched = "a function of t asks for gradients"
         self.engine.load(before)
         return self.engine.advance(self.step, count, stops)
 
@@ -128,7 +123,26 @@ class Stepper:
             advice = f"Lower run.dt from {job.run.dt:g}; about {safe:g} should do."
             if job.run.chart == "angles":
                 advice += ' The angles are also singular where an amplitude vanishes; chart = "amplitudes" is not.'
-            raise RunError(f"The state became non-finite {'at' if self.replays else 'by'} step {failed}. {advice}")
+            raise BlownUp(f"The state became non-finite {'at' if self.replays else 'by'} step {failed}. {advice}")
+
+
+class Stepping(Work):
+    """The steps of a `stepper` up to the step `last`, with the `recorders` taking their samples on the way."""
+
+    def __init__(self, stepper: Stepper, last: int, recorders: Sequence[Recorder] = ()) -> None:
+        self.stepper = stepper
+        self.last = last
+        self.recorders = recorders
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        return self.stepper.step, self.last
+
+    def is_finished(self) -> bool:
+        return self.stepper.step >= self.last
+
+    def do_piece(self, limit: int | None) -> None:
+        self.stepper.chunk(self.last if limit is None else min(limit, self.last), self.recorders)
 
 
 def _is_finite(state: Tensor) -> bool:

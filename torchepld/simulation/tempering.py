@@ -17,13 +17,13 @@ import torch
 from torch import Tensor
 
 from ..algebra.noise import WORD, Noise, Stream, philox
+from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.system import System
 from ..engines.base import Engine, Job
 from ..errors import InputError, suggest
 from ..measure.recorders import Stored, regular_steps
 from ..protocol import Run, Spectrum
-from ..schemes.atoms import require_one_bath
 from .ranks import Ranks
 
 KEY = "run.tempering"
@@ -39,23 +39,12 @@ def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> 
         raise InputError(KEY, f"there is no parameter {name!r}. {advice}")
     if np.ndim(sweep.values[name]) == 0 or len(sweep.values[name]) < 2:
         raise InputError(KEY, f"{name} has one value, so there are no neighbours. List two or more under [parameters].")
-    if timed := system.timed_keys():
-        raise InputError(KEY, f"{timed[0]} depends on time, so there is no equilibrium to keep. Make it constant.")
-    if system.noise != "classical":
-        raise InputError(KEY, 'swaps keep the classical Boltzmann weight, not bath.noise. Use noise = "classical".')
+    for obstacle in Equilibrium(system).obstacles(NO_EQUILIBRIUM):
+        raise InputError(KEY, f"swaps need an equilibrium, but {obstacle.reason} ({obstacle.key}). {obstacle.remedy}")
     if spectrum:
         raise InputError(KEY, "swaps break the trajectories that [spectrum] follows. Remove one of the two.")
     if any(isinstance(value, Tensor) and value.requires_grad for value in sweep.values.values()):
         raise InputError(KEY, "swaps cannot be differentiated. Detach the parameters.")
-    temperature = system.temperature.initial(sweep.select())
-    if not (temperature > 0).all():
-        raise InputError(KEY, "bath.temperature is 0, where there is no Boltzmann weight. Keep every value above 0.")
-    if not (temperature == temperature[:, :1]).all():
-        raise InputError(KEY, "bath.temperature differs between sites, so there is no equilibrium. Make it uniform.")
-    try:
-        require_one_bath(system)
-    except InputError as error:
-        raise InputError(KEY, f"there is no equilibrium to keep ({error})") from None
 
 
 class Pairing:

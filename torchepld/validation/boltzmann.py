@@ -8,6 +8,7 @@ import torch
 from scipy.special import ndtr
 
 from ..energy.coefficient import Coefficient
+from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind, Obstacle, adopt_reservoir_temperature
 from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
@@ -15,19 +16,20 @@ from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError
 from ..protocol import Initial, Run
-from ..sampling.effective_energy import EffectiveEnergy
+from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
 from ..simulation import memory
 from ..simulation.footprint import footprint, frames_per_batch
 from ..simulation.inference import outside_inference_mode
-from ..simulation.montecarlo import thermal_frames
+from ..simulation.loop import ShowProgress, run_loop
+from ..simulation.montecarlo import SWEEPS_PER_SAMPLE, sample_equilibrium
 from ..simulation.ranks import Ranks
-from ..simulation.results import with_parameters
-from ..simulation.stepper import Stepper, progress_bar
+from ..simulation.stepper import Stepper, Stepping
+from ..simulation.tables import with_parameters
 from ..terms.disorder import Disorder, Vacancies
 from ..terms.lowering import lower
 from ..terms.model import Model
-from .applicability import conserves_a_moment, find_obstacles
+from ..terms.reservoir import Reservoir
 from .comparisons import (
     Check,
     Report,
@@ -50,10 +52,27 @@ class Options(NamedTuple):
     progress: bool
 
 
-def _warmer(system: System, factors: np.ndarray) -> System:
-    """The same model with each point's temperature multiplied."""
-    scale = Coefficient(lambda _, members: torch.tensor(factors[members.points]).view(1, -1, 1), per_place=False)
-    temperature = Coefficient.derive(torch.mul, system.temperature, scale)
+def _obstacles_by_point(equilibrium: Equilibrium, run: Run) -> list[Obstacle | None]:
+    """For each sweep point, the first reason why Boltzmann does not apply there."""
+    kinds = [*NO_EQUILIBRIUM, Kind.MEMBERS_DIFFER]
+    if not run._traits.monte_carlo:
+        kinds.append(Kind.NO_CONTACT)
+    obstacles = equilibrium.obstacles(kinds)
+    points = range(equilibrium.system.sweep.points)
+    return [next((obstacle for obstacle in obstacles if obstacle.affects[point]), None) for point in points]
+
+
+def _with_one_bath(model: Model) -> Model:
+    """Reservoirs take the bath's temperature, which in equilibrium is theirs, so that they are warmed with it."""
+    terms = [
+        dataclasses.replace(term, temperature=None) if isinstance(term, Reservoir) else term for term in model.terms
+    ]
+    return dataclasses.replace(model, terms=terms)
+
+
+def _at_temperatures(system: System, by_point: np.ndarray) -> System:
+    """The same model with the bath at these (points,) temperatures."""
+    temperature = Coefficient(lambda _, members: torch.tensor(by_point[members.points]).view(1, -1, 1), per_place=False)
     filters = [dataclasses.replace(part, scale=temperature) for part in system.filters]
     return dataclasses.replace(system, temperature=temperature, filters=filters)
 
@@ -73,17 +92,16 @@ def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> d
     stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
     every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
     samples = Samples(EffectiveEnergy(system, job.members, run.seed, job.device), run.thermalize + every, every)
-    with progress_bar(0, run.last_step, options.progress) as bar, torch.no_grad():
-        while stepper.step < run.last_step:
-            stepper.chunk(run.last_step, [samples])
-            bar.update(stepper.step - bar.n)
+    with torch.no_grad():
+        run_loop(Stepping(stepper, run.last_step, [samples]), [ShowProgress(options.progress)])
     return samples.arrays()
 
 
-def _monte_carlo(system: System, run: Run, initial: Initial, device: torch.device) -> dict[str, np.ndarray]:
-    samples = Samples(EffectiveEnergy(system, system.sweep.select(), run.seed, device))
-    for frames in thermal_frames(system, 2 * initial.sweeps, initial.sweeps, run.seed ^ OTHER_SEEDS[1], device):
-        samples.take(np.zeros(len(frames)), frames)
+def _monte_carlo(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
+    effective = EffectiveEnergy(system, system.sweep.select(), run.seed, options.device)
+    samples = Samples(effective, start=SWEEPS_PER_SAMPLE, every=SWEEPS_PER_SAMPLE)
+    seed = run.seed ^ OTHER_SEEDS[1]
+    sample_equilibrium(system, samples, 2 * initial.sweeps, initial.sweeps, seed, options.device, options.progress)
     return samples.arrays()
 
 
@@ -148,36 +166,45 @@ def validate(
     """
     initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
     model = _with_one_disorder(model)
-    obstacles = find_obstacles(lower(model, run.ensembles), run)
-    if all(obstacles) and obstacles[0]:
-        raise InputError(obstacles[0][0], f"Boltzmann does not apply: {obstacles[0][1]}. There is nothing to validate.")
+    system = adopt_reservoir_temperature(lower(model, run.ensembles))
+    require_builtin_terms(system, "the validation")
+    equilibrium = Equilibrium(system, system.sweep.one_per_point())
+    obstacles = _obstacles_by_point(equilibrium, run)
+    if all(obstacles) and (first := obstacles[0]):
+        message = f"Boltzmann does not apply: {first.reason}. There is nothing to validate. {first.remedy}"
+        raise InputError(first.key, message)
     if not run.steps:
         raise InputError("run.steps", "there are no steps to sample. Give some.")
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
     memory.require(memory.lower_bound(model.lattice.cells, len(obstacles) * run.ensembles), CPU)
-    system, note = lower(model, run.ensembles), ""
+    # The points with an obstacle ride along at T = 1, and are not looked at.
+    applies = np.array([obstacle is None for obstacle in obstacles])
+    temperature = np.where(applies, equilibrium.temperature, 1.0)
+    system = _at_temperatures(lower(_with_one_bath(model), run.ensembles), temperature)
     job = Job(system, system.sweep.select(), run, options.device, options.dtype)
     footprint(job, backend != "torch", Initial("thermal")).require()
-    temperatures = system.temperature.initial(system.sweep.one_per_point()).detach().numpy()
-    temperature = np.broadcast_to(temperatures[:, 0], len(obstacles))
-    if any(obstacles):  # those points ride along at T = 1, and are not looked at
-        temperature = np.where([bool(obstacle) for obstacle in obstacles], 1.0, temperature)
-        system = _warmer(dataclasses.replace(system, temperature=Coefficient.constant(1)), temperature)
-    if run.integrator != "metropolis" and initial.state != "thermal" and conserves_a_moment(system, options.device):
-        initial = Initial("thermal", sweeps=initial.sweeps)
-        note = "a total moment is conserved, so the run started thermal"
-    sampled, reference = _dynamics(system, run, initial, options), _monte_carlo(system, run, initial, options.device)
+    note = ""
+    if not run._traits.monte_carlo and initial.state != "thermal":
+        for conserved in equilibrium.obstacles([Kind.CONSERVED_MOMENT]):
+            if (conserved.affects & applies).any():
+                initial = Initial("thermal", sweeps=initial.sweeps)
+                note = f"{conserved.reason}, so the run started thermal"
+    sampled = _dynamics(system, run, initial, options)
+    reference = _monte_carlo(system, run, initial, options)
     # Far enough that the histograms differ, and near enough that they overlap.
     spread = reference["total"].reshape(len(obstacles), -1).std(1)
     factors = 1 + temperature / np.maximum(spread, 2 * temperature)
     warmer = _dynamics(
-        _warmer(system, factors), dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]), initial, options
+        _at_temperatures(system, temperature * factors),
+        dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]),
+        initial,
+        options,
     )
     checks, points = [], []
     for point, obstacle in enumerate(obstacles):
         own = slice(point * run.ensembles, (point + 1) * run.ensembles)
         if obstacle:
-            found = [Check("not applicable", np.nan, np.nan, note=obstacle[1])]
+            found = [Check("not applicable", np.nan, np.nan, note=obstacle.reason)]
         else:
             here, there = ({name: array[own] for name, array in arrays.items()} for arrays in (sampled, reference))
             found = _compare(

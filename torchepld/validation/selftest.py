@@ -10,6 +10,7 @@ import torch
 
 from ..errors import EpldWarning, Stopped
 from ..protocol import Initial, Record, Run, Spectrum
+from ..protocol.run import INTEGRATORS
 from ..schemes import SCHEMES
 from ..simulation.simulation import Simulation
 from ..terms.model import Model
@@ -45,7 +46,7 @@ class Outcome(NamedTuple):
 def cases() -> Iterator[Case]:
     for name, (build, has_equilibrium) in MODELS.items():
         for integrator in SCHEMES:
-            if has_equilibrium or integrator != "metropolis":
+            if has_equilibrium or not INTEGRATORS[integrator].monte_carlo:
                 yield Case(name, build(SMALL), integrator)
     for integrator in SCHEMES:
         yield Case("a large lattice", paper_ring(LARGE), integrator)

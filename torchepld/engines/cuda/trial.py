@@ -49,7 +49,7 @@ def proven(engine: CudaEngine) -> CudaEngine:
 
     tolerance = _rounding_tolerance(job) * max(1.0, float(expected.abs().max()))
     allowed_fraction = 0.0
-    if job.run.integrator == "metropolis" or (job.own_scheme and job.own_scheme.colouring):
+    if job.scheme.rejects_moves:
         allowed_fraction = MAX_FLIPPED_FRACTION
     elif not misses.max() <= tolerance:
         # Long steps magnify rounding, as they do any small difference.

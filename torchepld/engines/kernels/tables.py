@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ...energy.coefficient import Coefficient, take_items
 from ...energy.polynomial import Component, Offset
-from ...errors import InputError
-from ..base import TABLE_ELEMENTS, Job
+from ..base import TABLE_ELEMENTS, GradientsWanted, Job
 
 # By (varies in time, varies from cell to cell). These are also the names of the kernels' accessors.
 KINDS = {(False, False): "uniform", (False, True): "local", (True, False): "timed", (True, True): "timed_local"}
@@ -63,7 +62,7 @@ class CoefficientTable:
         out = torch.empty(*shape, job.system.lattice.cells if "local" in kind else 1, dtype=job.dtype)
         tables = {c: c.table(times, job.members) for c in dict.fromkeys(slot.coefficient for slot in slots)}
         if "timed" in kind and any(table.requires_grad for table in tables.values()):
-            raise InputError("backend", 'a function of t has begun to ask for gradients. Use backend="torch".')
+            raise GradientsWanted("backend", 'a function of t has begun to ask for gradients. Use backend="torch".')
         for index, (coefficient, factor, items) in enumerate(slots):
             out[:, index] = take_items(tables[coefficient].detach(), items) * factor
         return out
