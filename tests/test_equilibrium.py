@@ -160,6 +160,13 @@ def test_a_sweep_conserves_a_moment_where_its_bonds_are_isotropic():
     assert conserves(chain([*bonds, mode("Sz")], sites=10_000, a=[0, 0.999, 1, 2])) == [False, False, True, False]
 
 
+@pytest.mark.parametrize(("field", "expected"), [("Sz", True), ("Sx", False)])
+def test_one_site_of_a_large_unit_cell_decides_what_is_conserved(field, expected):
+    lattice = ep.Lattice(vectors=[[60]], basis=[[n / 60] for n in range(60)], size=2)
+    bonds = [ep.Bond(HEISENBERG, shell=1), ep.Gilbert("Sz", sublattices=[0]), ep.Onsite(field, sublattices=[31])]
+    assert conserves(ep.Model(lattice, ep.Site(2.5), bonds, bath=ep.Bath(1))) == [expected]
+
+
 AXIAL = ["Sz", "Sz**2", "Sx**2 + Sy**2"]
 
 

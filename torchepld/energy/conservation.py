@@ -27,6 +27,7 @@ from .values import Values
 # Of the squared change of a cluster's energy, relative to its size. So an anisotropy of 1e-5 of a bond still counts,
 # and the rounding of matrices that were typed with eight digits does not.
 NO_CHANGE = 1e-13
+NO_PART = 1e-6  # of a unit vector: a smaller part is rounding
 SPARE_STATES = 4  # random states beyond the number of unknowns
 
 
@@ -35,6 +36,12 @@ class Cluster(NamedTuple):
 
     polynomials: list[Polynomial]
     overlaps: np.ndarray  # (members | 1, terms, terms): the sums over cells of the products of their coefficients
+
+    @property
+    def sublattices(self) -> list[int]:
+        """Those whose moments stand in it."""
+        monomials = (monomial for polynomial in self.polynomials for monomial in polynomial)
+        return sorted({variable.sublattice for monomial in monomials for variable in monomial if _turns(variable)})
 
 
 def sources_are_coupled(term: LongRange, members: Members) -> np.ndarray:
@@ -45,38 +52,88 @@ def sources_are_coupled(term: LongRange, members: Members) -> np.ndarray:
     return (stiffness > 0).numpy() | any(coefficient.timed for coefficient in term.coefficients())
 
 
+class Condition(NamedTuple):
+    """What one cluster demands: that X, written in the `bases` of its sublattices, be a null vector of the `form`."""
+
+    bases: dict[int, np.ndarray]  # by sublattice, (generators, candidates)
+    form: np.ndarray  # (members | 1, candidates, candidates), positive semi-definite
+
+
 def conserves_a_moment(system: System, members: Members, time: float) -> np.ndarray:
     """(members | 1,): whether any such total is conserved, with the values of H at this `time`."""
     if system.extra:  # a user's function may break any symmetry
         return np.zeros(1, bool)
     turns = Turns(system)
-    # A positive semi-definite form, which is 0 on the X that all members conserve.
-    common = np.zeros((turns.count, turns.count))
-    varying = []
-    for number, cluster in enumerate(_clusters(system, members, time), 1):
-        columns, changes = turns.changes(cluster.polynomials)
-        sizes = np.array([turns.size(polynomial) for polynomial in cluster.polynomials])
-        scale = np.einsum("mkk,k->m", cluster.overlaps, sizes**2)
-        weights = cluster.overlaps / np.where(scale > 0, scale, 1)[:, None, None]
-        if not np.allclose(weights, weights[0], rtol=NO_CHANGE / 10, atol=0):
-            varying.append((weights, columns, changes))
+    # By sublattice, an orthonormal basis of the X that are still candidates. Each cluster narrows those of its own
+    # sublattices, which keeps the matrices small in a large unit cell, and settles most models within a few clusters.
+    bases = [np.eye(levels**2 - 1) for levels in turns.levels]
+    conditions = []
+    for cluster in _clusters(system, members, time):
+        sublattices = cluster.sublattices
+        if not any(bases[b].size for b in sublattices):
             continue
-        weighted = np.einsum("kl,lsx->ksx", weights[0], changes)
-        common[np.ix_(columns, columns)] += np.tensordot(changes, weighted, ([0, 1], [0, 1]))
-        # Most models break every symmetry within their first few clusters, so look now and then.
-        if number.bit_count() == 1 and np.linalg.eigvalsh(common)[0] > NO_CHANGE:
+        changes = turns.changes(cluster)
+        weights = _weights(cluster, turns)
+        if len(weights) == 1:  # the cluster demands the same of all members
+            narrowed = _narrowed([bases[b] for b in sublattices], _form(weights, changes)[0])
+            for sublattice, basis in zip(sublattices, narrowed):
+                bases[sublattice] = basis
+        own = {b: bases[b] for b in sublattices}
+        conditions.append(Condition(own, _form(weights, changes @ _block_diagonal(list(own.values())))))
+        if not any(basis.size for basis in bases):
             return np.zeros(1, bool)
 
-    eigenvalues, eigenvectors = np.linalg.eigh(common)
-    candidates = eigenvectors[:, eigenvalues <= NO_CHANGE]  # (generators, candidates)
-    if not candidates.size:
-        return np.zeros(1, bool)
-    forms = np.zeros((1, candidates.shape[1], candidates.shape[1]))  # (members | 1, ...): what each member adds
-    for weights, columns, changes in varying:
-        projected = changes @ candidates[columns]
-        products = np.einsum("ksx,lsy->klxy", projected, projected, optimize=True)
-        forms = forms + np.tensordot(weights, products, 2)
-    return np.linalg.eigvalsh(forms)[:, 0] <= NO_CHANGE
+    # The candidates have to meet all conditions at once.
+    starts = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+    count = max((len(condition.form) for condition in conditions), default=1)
+    total = np.zeros((count, starts[-1], starts[-1]))
+    for earlier_bases, form in conditions:
+        places = np.concatenate([np.arange(starts[b], starts[b + 1]) for b in earlier_bases])
+        change_of_basis = _block_diagonal([earlier.T @ bases[b] for b, earlier in earlier_bases.items()])
+        total[:, places[:, None], places] += change_of_basis.T @ form @ change_of_basis
+    return np.linalg.eigvalsh(total)[:, 0] <= NO_CHANGE
+
+
+def _weights(cluster: Cluster, turns: "Turns") -> np.ndarray:
+    """(members | 1, terms, terms): the overlaps, scaled so that the cluster's energy is of order 1."""
+    sizes = np.array([turns.size(polynomial) for polynomial in cluster.polynomials])
+    scale = np.einsum("mkk,k->m", cluster.overlaps, sizes**2)
+    weights = cluster.overlaps / np.where(scale > 0, scale, 1)[:, None, None]
+    is_common = np.allclose(weights, weights[0], rtol=NO_CHANGE / 10, atol=0)  # as in a sweep of its strength alone
+    return weights[:1] if is_common else weights
+
+
+def _form(weights: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """(members | 1, X, X): the squared change of a cluster's energy, from its terms' (terms, states, X) changes."""
+    return np.tensordot(weights, np.einsum("ksx,lsy->klxy", changes, changes, optimize=True), 2)
+
+
+def _narrowed(bases: list[np.ndarray], form: np.ndarray) -> list[np.ndarray]:
+    """The `bases` of a cluster's sublattices, without what is part of no null vector of its `form`.
+
+    The form is that of all generators. Within the bases, their rounding would grow from one bond to the next.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(form)
+    null_vectors = eigenvectors[:, eigenvalues <= NO_CHANGE]
+    ends = np.cumsum([len(basis) for basis in bases])
+    narrowed = []
+    for basis, parts in zip(bases, np.split(null_vectors, ends[:-1])):
+        directions, lengths, _ = np.linalg.svd(parts, full_matrices=False)
+        allowed = directions[:, lengths > NO_PART]
+        outside = basis - allowed @ (allowed.T @ basis)
+        _, distances, combinations = np.linalg.svd(outside, full_matrices=False)
+        narrowed.append(basis @ combinations[distances <= NO_PART].T)
+    return narrowed
+
+
+def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    """Written out, since scipy.linalg is slow to import."""
+    return np.block(
+        [
+            [block if row == column else np.zeros((len(block), other.shape[1])) for column, other in enumerate(blocks)]
+            for row, block in enumerate(blocks)
+        ]
+    )
 
 
 def _clusters(system: System, members: Members, time: float) -> Iterator[Cluster]:
@@ -135,8 +192,6 @@ class Turns:
         self.system = system
         self.levels = [space.levels for space in system.spaces]
         self.generators = {levels: gell_mann_matrices(levels) for levels in set(self.levels)}
-        self.starts = np.cumsum([0, *(levels**2 - 1 for levels in self.levels)])
-        self.count = int(self.starts[-1])
         self.operator_sizes = [np.abs(operator).max() for operator in system.operators]
         self.random = np.random.default_rng(0)  # the answer does not depend on the states, nor any run on these numbers
 
@@ -147,15 +202,13 @@ class Turns:
             for monomial, factor in polynomial.items()
         )
 
-    def changes(self, polynomials: list[Polynomial]) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the generators that act on one cluster, and d polynomial / d angle for each of them.
-
-        The latter is (polynomials, states, generators), at random states, and scaled to give means over the states.
-        """
+    def changes(self, cluster: Cluster) -> np.ndarray:
+        """(terms, states, generators): d polynomial / d angle at random states, scaled to give means over them."""
+        polynomials = cluster.polynomials
         variables = sorted({v for polynomial in polynomials for monomial in polynomial for v in monomial if _turns(v)})
-        sublattices = sorted({variable.sublattice for variable in variables})
-        columns = np.concatenate([np.arange(self.starts[b], self.starts[b + 1]) for b in sublattices])
-        count = len(columns) + SPARE_STATES
+        starts = np.cumsum([0, *(self.levels[b] ** 2 - 1 for b in cluster.sublattices)])
+        columns = dict(zip(cluster.sublattices, map(slice, starts, starts[1:])))
+        count = starts[-1] + SPARE_STATES
 
         states: dict[tuple[int, Offset], tuple[np.ndarray, np.ndarray]] = {}
         moments: dict[Variable, np.ndarray] = {}
@@ -170,7 +223,7 @@ class Turns:
             # With dc = -i X c d angle, the moment changes by 2 Im <O c, X c>.
             rates[variable] = 2 * np.einsum("sa,xas->sx", applied.conj(), turned).imag
 
-        changes = np.zeros((len(polynomials), count, len(columns)))
+        changes = np.zeros((len(polynomials), count, starts[-1]))
         for change, polynomial in zip(changes, polynomials):
             slopes: dict[Variable, np.ndarray] = defaultdict(lambda: np.zeros(count))
             for monomial, factor in polynomial.items():
@@ -179,9 +232,8 @@ class Turns:
                     others = [moments[other] for other in turning[:place] + turning[place + 1 :]]
                     slopes[variable] += factor * np.prod(others, axis=0)
             for variable, slope in slopes.items():
-                first = int(np.searchsorted(columns, self.starts[variable.sublattice]))
-                change[:, first : first + rates[variable].shape[1]] += slope[:, None] * rates[variable]
-        return columns, changes / np.sqrt(count)
+                change[:, columns[variable.sublattice]] += slope[:, None] * rates[variable]
+        return changes / np.sqrt(count)
 
     def _random_states(self, levels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """c (states, N), and X c for each generator, (generators, N, states)."""
