@@ -115,6 +115,15 @@ def test_monte_carlo_samples_at_the_temperature_of_the_reservoirs():
     assert sigmas(table, "total_energy", 0.3).max() < 4 < sigmas(table, "total_energy", 0.25).min()
 
 
+@pytest.mark.parametrize("phonons", [True, False])
+def test_monte_carlo_ignores_a_damping_that_changes(phonons):
+    steady, changing = (
+        ep.monte_carlo(chain([FIELD, mode("Sx", damping=damping)]), sweeps=40, anneal=20, phonons=phonons)
+        for damping in (0.1, "0.1 + t")
+    )
+    assert steady.equals(changing)
+
+
 def conserves(model, ensembles=1):
     return equilibrium_of(model, ensembles).is_blocked([Kind.CONSERVED_MOMENT]).tolist()
 

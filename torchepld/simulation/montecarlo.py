@@ -88,8 +88,10 @@ def _warn_of_doubts(estimates: dict[int, Estimates], sweep: Sweep) -> None:
 def _without_phonons(system: System) -> System:
     electronic = [each for each in system.interactions if each.role in (Role.ELECTRONIC, Role.PAIR_FIELD)]
     pairs = [term for term in system.long_range if isinstance(term, PairTerm)]
+    # In a model with an equilibrium only a damping or friction depends on time, and the phonons' goes with them.
+    given = {key: value for key, value in system.given.items() if not value.timed}
     return dataclasses.replace(
-        system, interactions=electronic, long_range=list(pairs), phonons=[], filters=[], coordinates={}
+        system, interactions=electronic, long_range=list(pairs), phonons=[], filters=[], coordinates={}, given=given
     )
 
 
