@@ -390,6 +390,33 @@ def test_friction_without_symmetry_leaves_one_domain():
     assert differing(one_domain, domain_results(first, first), MINIMISED) == {}
 
 
+DAMPED_IMAGE = "the time-reversed domain takes the conjugate of the original's modes, which damped modes are not"
+
+
+@pytest.mark.parametrize(
+    "baths",
+    [
+        pytest.param([], id="undamped"),
+        known_fault([ep.Gilbert("S", 0.4)], reason=DAMPED_IMAGE),
+        known_fault([ep.Phonon(["Sx", "Sy"], coupling=0.3, frequency=1.5, damping=0.3)], reason=DAMPED_IMAGE),
+    ],
+)
+def test_the_mean_over_domains_is_that_over_the_states_given_one_by_one(baths):
+    """A triclinic ferromagnet has two domains, up and down. Its spins precess on ellipses, which damping tilts."""
+    lattice = ep.Lattice(vectors=[[1, 0.1, 0.2], [0.3, 1.2, 0.1], [0.1, 0.4, 1.5]], size=1)
+    bond = ep.Bond(exchange=np.diag([-0.4, -1, -1.5]).tolist(), offsets=[[1, 0, 0]])
+    model = ep.Model(lattice, ep.Site(0.5), [bond, *baths])
+
+    def neutron(sign, domains):
+        modes = ep.Modes(channels=["neutron"], domains=domains)
+        excitations = ep.Excitations(model, modes, ep.Initial(directions=[0, 0, sign]))
+        return excitations.intensity(OMEGA, GENERIC_Q, fwhm=FWHM)["neutron"].numpy()
+
+    mean = (neutron(1, domains=False) + neutron(-1, domains=False)) / 2
+    actual = {"from up": neutron(1, domains=True), "from down": neutron(-1, domains=True)}
+    assert differing(dict.fromkeys(actual, mean), actual, MINIMISED) == {}
+
+
 # Thermal starts
 
 WARM = replace(random_magnet("chain", 1, "SU(N)", ("phonon", "atoms", "modulation"), seed=0), temperature=0.5)
