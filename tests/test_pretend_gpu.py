@@ -119,6 +119,11 @@ def test_more_samples_in_a_batch_cost_no_more_calls(name, monkeypatch):
     assert gpu_calls.counts_per(model, 16, sample_every=1) == gpu_calls.counts_per(model, 16, sample_every=1000)
 
 
+def test_samples_of_an_extra_energy_cost_no_waits():
+    counts = gpu_calls.counts_per(BATCHED["extra energy"], 2, sample_every=1)
+    assert counts["waits"] == 0
+
+
 def many_frames(model, device, **options):
     run = ep.Run(dt=0.02, steps=24, sample_every=1, ensembles=2, **options)
     simulation = ep.Simulation(model, run, record=ep.Record(q=[[0] * model.lattice.dimensions]), device=device)

@@ -76,7 +76,7 @@ class Equilibrium:
     """The answers for some members of a model. Each is worked out when it is first asked for.
 
     Args:
-        system: The model, after `adopt_reservoir_temperature`.
+        system: The model.
         members: Those to ask about. By default all that differ: one of each sweep point, or else every member.
         time: When to read the values that depend on time.
     """

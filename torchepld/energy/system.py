@@ -147,7 +147,7 @@ class System:
     @property
     def varies_in_space(self) -> bool:
         """Whether any value of H or of the dampings may differ from cell to cell."""
-        values = [value for value in self.given.values() if value is not self.temperature and value not in self.in_k]
+        values = [value for key, value in self.given.items() if key != "bath.temperature" and value not in self.in_k]
         return self.occupancy is not None or any(value.per_place for value in values)
 
     def timed_keys(self) -> list[str]:

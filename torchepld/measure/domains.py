@@ -16,10 +16,9 @@ class Domain(NamedTuple):
     number: int = 0
 
     def seen_from_original(self, Q: np.ndarray) -> np.ndarray:
-        """(n, 3): where the original state has the modes that this image has at `Q`."""
-        return (-Q if self.time_reversed else Q) @ self.rotation
+        """(n, 3): the wave vectors in the frame of the original state that are `Q` in that of this image."""
+        return Q @ self.rotation
 
     def turn_spins(self, waves: Tensor) -> Tensor:
-        """The original's S(Q), of shape (3, ...), as this image's. A common phase is dropped."""
-        turned = torch.tensordot(torch.tensor(self.rotation, dtype=waves.dtype), waves, 1)
-        return turned.conj() if self.time_reversed else turned
+        """S(Q) in the frame of the original, (3, ...), as this image's. A common sign is dropped."""
+        return torch.tensordot(torch.tensor(self.rotation, dtype=waves.dtype), waves, 1)

@@ -111,6 +111,10 @@ class Probes:
         linear, Q = self.linear, domain.seen_from_original(Q)
         q = reduced(linear.system.lattice.vectors, Q)
         bloch = linear.at(q - harmonic * linear.spiral.k if linear.spiral else q)
+        if domain.time_reversed:
+            # Such an image precesses the other way, and is damped alike: Omega - Gamma becomes -Omega - Gamma.
+            bloch = bloch._replace(form=bloch.form.mH.resolve_conj())
+            adjoint = not adjoint  # and its amplitude a is the original's a*
         probes = []
         for name, slopes in self._slopes[harmonic].items():
             channel = self.channels[name]

@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from ..algebra.ordered import sum_last
+from ..energy.bounds import frequencies
+from ..energy.equilibrium import distinct_members
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..energy.values import Values
 from ..errors import InputError, warn
 from ..protocol import Run, Spectrum
-from ..simulation.advice import fastest_frequency
 from .channels import part_names, read_channels
 from .cuts import warn_of_field_in_powder
 from .paths import measured_wave_vectors
@@ -113,7 +114,11 @@ class SpectrumRecorder(StoredRecorder):
         policy = {None: FILTER if self.driven else FILTER_IF_NEEDED, True: FILTER, False: CHECK_ONLY}[spectrum.filter]
         # Motion at omega shows at omega - (sampling rate), which has to stay below -omega_max.
         clear = self.highest + max(self.highest, FILTER_ROOM * spectrum.resolution)
-        rate = self.highest + (clear if policy == FILTER else max(clear, fastest_frequency(system, run)))
+        rate = self.highest + (
+            clear
+            if policy == FILTER
+            else max(clear, frequencies(system, distinct_members(system), run.dt * run.last_step).fastest)
+        )
         stride, count = choose_spacing(2 * math.pi / rate / run.dt, each_step=self.driven or policy == FILTER)
         self._plan(stride * count, stride, policy if count > 1 else UNCHECKED)
         self.buffer: Tensor | None = None  # (members, series, length), by channel, component and followed q

@@ -19,14 +19,11 @@ SAFE_PHASE, COARSE_PHASE, SAMPLING_PHASE = 0.25, 1.5, 10.0  # radians per step o
 STRONG_FRICTION = 300  # K |O|^2, beyond which float32 loses the velocity in rounding
 
 
-def fastest_frequency(system: System, run: Run) -> float:
-    """In any member: the level splittings, the phonons and the drives. `energy.bounds` says how."""
-    return frequencies(system, distinct_members(system), run.dt * run.last_step).fastest
-
-
 def fastest_rate(system: System, run: Run) -> float:
-    """What a step has to resolve: that frequency, and the noise of friction."""
-    return fastest_frequency(system, run) + noise_rate(system, distinct_members(system), run.dt * run.last_step)
+    """What a step has to resolve: the fastest frequency in any member, and the noise of friction."""
+    members = distinct_members(system)
+    duration = run.dt * run.last_step
+    return frequencies(system, members, duration).fastest + noise_rate(system, members, duration)
 
 
 def safe_dt(system: System, run: Run, phase: float = SAFE_PHASE) -> float:

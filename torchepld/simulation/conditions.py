@@ -161,7 +161,10 @@ class Changes:
     @torch.no_grad()
     def _extra_energy_varies(self, steps: np.ndarray, frames: Tensor) -> np.ndarray:
         """The user's functions can only be asked, so each sample's state is given to them at three times."""
-        run, found = self.job.run, np.zeros(self.job.shape[0], bool)
+        run = self.job.run
+        if not self.job.system.extra:
+            return np.zeros(self.job.shape[0], bool)
+        found = torch.zeros(self.job.shape[0], dtype=torch.bool, device=frames.device)  # read back once, at the end
         for function in self.job.system.extra:
             for step, frame in zip(steps, frames):
                 before = function(frame, self.start)
@@ -169,5 +172,5 @@ class Changes:
                 between = max(run.thermalize, step - run.sample_every * (step * np.e % 1))
                 for when in (step, between):
                     change = function(frame, float(when * run.dt)) - before
-                    found |= (change.abs() > SAME_TEMPERATURE * before.abs()).cpu().numpy()
-        return found
+                    found |= change.abs() > SAME_TEMPERATURE * before.abs()
+        return found.cpu().numpy()

@@ -29,7 +29,7 @@ from .domains import find_domains
 from .ground import GroundState, find_state
 from .inference import outside_inference_mode
 from .magnetic_cell import lower_cell, require_memory, require_small
-from .results import with_parameters
+from .tables import with_parameters
 
 SLOW_COORDINATES = 400
 NUMBERS_AT_ONCE = 2**18  # in one batch of matrices, or of line shapes

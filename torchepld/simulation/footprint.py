@@ -11,14 +11,15 @@ from ..algebra.ordered import PRODUCTS_PER_ROW
 from ..energy.evaluation import components_of
 from ..energy.system import System
 from ..engines.base import TABLE_ELEMENTS, Job
+from ..measure.averages import BLOCKS
 from ..measure.recorders import Recorder
 from ..protocol import Initial
 from ..sampling.search import search_bytes
-from .memory import Needs, free_bytes
+from .memory import FIXED_BYTES, LEAST_PER_SITE, Needs, free_bytes
 from .stepper import LARGE_STATE
 
 DOUBLE = 8
-FIXED_BYTES = 2 * 10**7  # generated code, and the pieces in which noise is drawn
+LEAST_PER_MEMBER = 7 * DOUBLE * BLOCKS  # bytes of the block sums of the fewest averages
 PER_LONG_RANGE_SOURCE = 50  # its transforms, kernels and copies between the stages
 PER_STATIC_TABLE, PER_TIMED_TABLE = 12, 90  # of a coefficient that differs from place to place
 
@@ -28,6 +29,11 @@ BATCH_NUMBERS = 2**21
 # as far as measuring it takes no more than that fraction of the spare memory.
 GPU_BATCH_NUMBERS = 2**27
 GPU_BATCH_MEMORY_FRACTION = 1 / 4
+
+
+def lower_bound(cells: int, members: int) -> dict[str, float]:
+    """Bytes of the host that any model takes, which can be refused before the model is lowered."""
+    return {"lattice.size": cells * (LEAST_PER_SITE + 32 * members), "run.ensembles": members * LEAST_PER_MEMBER}
 
 
 def _terms_per_site(system: System) -> float:

@@ -28,8 +28,8 @@ from . import memory
 from .boundedness import warn_if_unbounded
 from .inference import outside_inference_mode
 from .magnetic_cell import lower_cell, resized
-from .results import with_parameters
 from .review import review
+from .tables import with_parameters
 
 MOVED = 0.01  # of a site's amplitudes, which is about a degree for a spin 1/2
 LEAST_FLAT, MOST_FLAT = 1e-13, 1e-6

@@ -13,6 +13,7 @@ import numpy as np
 from ..algebra.operators import DIPOLES
 from ..energy.state_layout import StateLayout
 from ..errors import InputError
+from ..protocol.run import INTEGRATORS
 from .geometry import Geometry, SiteKind
 
 FORMAT = 2
@@ -94,7 +95,7 @@ class Header(StartHeader):
     @property
     def is_monte_carlo(self) -> bool:
         """Whether a step is a sweep over the lattice, so that the run has no physical time."""
-        return self.integrator == "metropolis"
+        return INTEGRATORS[self.integrator].monte_carlo
 
     @property
     def units(self) -> dict[str, str]:

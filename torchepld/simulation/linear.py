@@ -14,7 +14,7 @@ from ..protocol import Initial, Modes
 from ..protocol.powder import MOST_VALUES, Powder
 from ..terms.model import Model
 from .excitations import Excitations, q_columns
-from .results import with_parameters
+from .tables import with_parameters
 
 TABLES = ("modes", "intensity", "cut", "powder", "gilbert")
 

@@ -15,7 +15,6 @@ from ..terms.lowering import lower
 from ..terms.model import Model
 from ..terms.sites import assign_sites
 from . import memory
-from .footprint import FIXED_BYTES
 
 MOST_COORDINATES = 4000
 
@@ -47,7 +46,7 @@ def require_memory(system: System, cell: Any) -> None:
     """For the Hessian's block towards each neighbouring copy of the cell, and the eigensolver's complex matrices."""
     numbers = (system.lattice.sites * (system.params - 2)) ** 2
     blocks = (system.sweep.points + 1) * 3**system.lattice.dimensions
-    size = FIXED_BYTES + numbers * (8 * blocks + 16 * 20)
+    size = memory.FIXED_BYTES + numbers * (8 * blocks + 16 * 20)
     memory.require({"lattice.size" if cell is None else "modes.cell": size}, CPU)
 
 

@@ -12,16 +12,11 @@ import psutil
 import torch
 
 from ..errors import InputError
-from ..measure.averages import BLOCKS
 
-LEAST_PER_SITE, LEAST_PER_MEMBER = 300, 7 * 8 * BLOCKS  # bytes that the smallest model takes
+FIXED_BYTES = 2 * 10**7  # generated code, and the pieces in which noise is drawn
+LEAST_PER_SITE = 300  # bytes that the smallest model takes
 CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
 CGROUP_2_FILES = "memory.max", "memory.current", ""
-
-
-def lower_bound(cells: int, members: int) -> dict[str, float]:
-    """Bytes of the host that any model takes, which can be refused before the model is lowered."""
-    return {"lattice.size": cells * (LEAST_PER_SITE + 32 * members), "run.ensembles": members * LEAST_PER_MEMBER}
 
 
 @dataclass

@@ -6,7 +6,6 @@ import pandas as pd
 import torch
 
 from ..algebra import inputs
-from ..energy.equilibrium import adopt_reservoir_temperature
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.long_range import PairTerm
 from ..energy.polynomial import Role
@@ -26,7 +25,7 @@ from ..terms.lowering import lower
 from ..terms.model import Model
 from . import memory
 from .boundedness import warn_if_unbounded
-from .footprint import footprint, frames_per_batch
+from .footprint import LEAST_PER_MEMBER, footprint, frames_per_batch, lower_bound
 from .inference import outside_inference_mode
 from .loop import ShowProgress, run_loop
 from .ranks import Ranks
@@ -61,7 +60,7 @@ def sample_equilibrium(
     members = system.sweep.select()
     job = Job(system, members, Run(steps=sweeps), device, torch.float64)
     needs = footprint(job, True, Initial("thermal"))
-    needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * memory.LEAST_PER_MEMBER})
+    needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * LEAST_PER_MEMBER})
     needs.require()
     chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
     run_loop(Preparing(chains), [ShowProgress(progress, "annealing", unit="sweep")])
@@ -121,8 +120,8 @@ def monte_carlo(
     """
     counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
     sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
-    memory.require(memory.lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
-    system = adopt_reservoir_temperature(lower(model, ensembles))
+    memory.require(lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
+    system = lower(model, ensembles)
     place = choose_device(device)
     metropolis.require_equilibrium(system)
     system = system if phonons else _without_phonons(system)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
-from ..energy.equilibrium import adopt_reservoir_temperature
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.sweep import Sweep
 from ..engines.base import Engine, Job, Unavailable
@@ -34,7 +33,7 @@ from .advice import COARSE_PHASE, fastest_rate, review, review_dt
 from .checkpoint import Checkpoint
 from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
-from .footprint import footprint, frames_per_batch
+from .footprint import footprint, frames_per_batch, lower_bound
 from .header import Header
 from .inference import outside_inference_mode
 from .loop import AfterEachPiece, SaveAndStop, ShowProgress, run_loop
@@ -91,8 +90,8 @@ class Simulation:
         automatic = str(device).lower() == "auto"
         self._ranks = Ranks(distributed, place)
         total = Sweep(model.parameters, self._run.ensembles).members
-        memory.require(memory.lower_bound(model.lattice.cells, self._ranks.share(total, 0).stop), CPU)
-        self._system = system = adopt_reservoir_temperature(lower(model, self._run.ensembles))
+        memory.require(lower_bound(model.lattice.cells, self._ranks.share(total, 0).stop), CPU)
+        self._system = system = lower(model, self._run.ensembles)
         if self._run.tempering is not None:
             require_equilibrium(system, self._run, spectrum)
         share = self._ranks.share(total)

@@ -15,6 +15,7 @@ from ..algebra import inputs
 from ..crystal.lattice import Lattice, with_size
 from ..energy import bath as filters
 from ..energy.coefficient import Coefficient
+from ..energy.equilibrium import adopt_reservoir_temperature
 from ..energy.evaluation import SiteValues
 from ..energy.sweep import Members, Sweep
 from ..energy.system import System
@@ -147,7 +148,7 @@ class Model:
         system.energy_unit = system.energy_unit or self.energy_unit
         if "t" in sweep.values and "t" in sweep.used:
             warn("parameters.t hides the time t in every formula. Rename it if the time was meant.")
-        return system
+        return adopt_reservoir_temperature(system)
 
 
 def keyed_terms(model: Model) -> dict[str, Term]:

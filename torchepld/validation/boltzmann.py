@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtr
 
 from ..energy.coefficient import Coefficient
-from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind, Obstacle, adopt_reservoir_temperature
+from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind, Obstacle
 from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
@@ -19,7 +19,7 @@ from ..protocol import Initial, Run
 from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..sampling.initial import Start
 from ..simulation import memory
-from ..simulation.footprint import footprint, frames_per_batch
+from ..simulation.footprint import footprint, frames_per_batch, lower_bound
 from ..simulation.inference import outside_inference_mode
 from ..simulation.loop import ShowProgress, run_loop
 from ..simulation.montecarlo import SWEEPS_PER_SAMPLE, sample_equilibrium
@@ -166,7 +166,7 @@ def validate(
     """
     initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
     model = _with_one_disorder(model)
-    system = adopt_reservoir_temperature(lower(model, run.ensembles))
+    system = lower(model, run.ensembles)
     require_builtin_terms(system, "the validation")
     equilibrium = Equilibrium(system, system.sweep.one_per_point())
     obstacles = _obstacles_by_point(equilibrium, run)
@@ -176,7 +176,7 @@ def validate(
     if not run.steps:
         raise InputError("run.steps", "there are no steps to sample. Give some.")
     run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
-    memory.require(memory.lower_bound(model.lattice.cells, len(obstacles) * run.ensembles), CPU)
+    memory.require(lower_bound(model.lattice.cells, len(obstacles) * run.ensembles), CPU)
     # The points with an obstacle ride along at T = 1, and are not looked at.
     applies = np.array([obstacle is None for obstacle in obstacles])
     temperature = np.where(applies, equilibrium.temperature, 1.0)
