@@ -1,6 +1,7 @@
 """Nothing from outside omega_max shows within it, however a run is cut up."""
 
 import shutil
+import types
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ def test_the_filter_passes_its_band_stops_its_images_and_ignores_cuts(every, sha
 
 @pytest.mark.parametrize("drive", ["0.5 * cos(6 * t)", lambda t: 0.5 * np.cos(6 * t)])
 def test_a_drive_leaves_no_ghost_and_counts_in_the_static_factor(drive, device, monkeypatch):
-    monkeypatch.setattr("torchepld.measure.spectrum.fastest_frequency", lambda *_: 1.0)  # a bound that misses it
+    too_low = types.SimpleNamespace(fastest=1.0)  # a bound that misses the drive
+    monkeypatch.setattr("torchepld.measure.spectrum.frequencies", lambda *_: too_low)
     model = one_spin([ep.Onsite("Sz", -1), ep.Onsite("Sx", drive), ep.Gilbert("S", 0.4)])
     run, record = ep.Run(dt=0.02, thermalize=3000, steps=4000, sample_every=1), ep.Record(q=[0], channels=["Sy"])
 

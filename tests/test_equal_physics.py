@@ -43,10 +43,6 @@ def name_of(value):
     return getattr(value, "__name__", None)
 
 
-def known_fault(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(strict=False, raises=AssertionError, reason=reason))
-
-
 # What is compared
 
 
@@ -256,9 +252,6 @@ def test_a_wrong_way_is_caught(name, wrong_way, must_differ):
     assert must_differ <= caught.keys()
 
 
-@pytest.mark.xfail(
-    strict=False, raises=AssertionError, reason="the middle of a bond across the periodic edge depends on its direction"
-)
 def test_a_gradient_of_the_exchange_does_not_depend_on_the_direction_of_the_bonds():
     def energy(offset):
         bond = ep.Bond("dot(S_i, S_j)", "1 + 0.1 * rx", offsets=[[offset]])
@@ -279,7 +272,7 @@ def antiferromagnetic_chain():
     "way",
     [
         models.sheared_cell,
-        known_fault(models.doubled_cell, reason="the ordering vector of a cell that is not primitive has no peak"),
+        models.doubled_cell,
     ],
     ids=name_of,
 )
@@ -291,9 +284,6 @@ def test_the_ordering_vector_is_that_of_a_bragg_peak(way):
     assert not is_same_order(k, np.zeros(3), first.vectors)
 
 
-@pytest.mark.xfail(
-    strict=False, raises=AssertionError, reason="the ordering vector is random along an axis that nothing couples"
-)
 def test_uncoupled_layers_have_the_ground_state_of_one():
     first = antiferromagnetic_chain()
     entry = models.in_three_dimensions(first, None, layers=3)
@@ -319,9 +309,7 @@ def standard_point_results(entry, point):
 def standard_point_cases():
     for way in WAYS:
         yield "triangular", "K", way
-        if way is models.doubled_cell:
-            yield known_fault("chain", "X", way, reason="a chain's X is that of the cell as it was entered")
-        elif way in (models.in_three_dimensions, models.as_open_slab):
+        if way in (models.in_three_dimensions, models.as_open_slab):
             yield "chain", "Z", way  # the crystal is now tetragonal, and that convention has its X across the chain
         else:
             yield "chain", "X", way
@@ -342,9 +330,7 @@ def test_standard_points_are_those_of_the_primitive_cell(crystal, point, way):
 
 def domain_cases():
     for way in WAYS:
-        if way is models.doubled_cell:
-            yield known_fault(way, reason="domains depend on the chemical cell")
-        elif way is not models.as_open_slab:  # it is refused, as a test below requires
+        if way is not models.as_open_slab:  # it is refused, as a test below requires
             yield way
 
 
@@ -369,9 +355,6 @@ def test_domains_of_an_open_slab_are_refused():
     assert refusal.value.key == "modes.domains"
 
 
-@pytest.mark.xfail(
-    strict=False, raises=AssertionError, reason="domains ignore that a chain is symmetric under every turn about itself"
-)
 @pytest.mark.parametrize("way", [models.turned_frame, models.in_three_dimensions], ids=name_of)
 def test_the_domains_of_a_chain_lie_all_around_it(way):
     """The spins choose any direction across the chain, and the mean over domains must not remember which."""
@@ -381,7 +364,6 @@ def test_the_domains_of_a_chain_lie_all_around_it(way):
     assert differing(domain_results(first, first), domain_results(first, entered(first, [way])), MINIMISED) == {}
 
 
-@pytest.mark.xfail(strict=False, raises=AssertionError, reason="domains ignore the symmetry of the baths")
 def test_friction_without_symmetry_leaves_one_domain():
     """Inversion and time reversal are left, which only shift the stripes. So the mean changes nothing."""
     friction = models.Friction(ends=np.zeros((1, 3)), matrix=np.array([[9, 2, 1], [2, 3, 1], [1, 1, 5]]) / 100)
@@ -390,15 +372,12 @@ def test_friction_without_symmetry_leaves_one_domain():
     assert differing(one_domain, domain_results(first, first), MINIMISED) == {}
 
 
-DAMPED_IMAGE = "the time-reversed domain takes the conjugate of the original's modes, which damped modes are not"
-
-
 @pytest.mark.parametrize(
     "baths",
     [
-        pytest.param([], id="undamped"),
-        known_fault([ep.Gilbert("S", 0.4)], reason=DAMPED_IMAGE),
-        known_fault([ep.Phonon(["Sx", "Sy"], coupling=0.3, frequency=1.5, damping=0.3)], reason=DAMPED_IMAGE),
+        [],
+        [ep.Gilbert("S", 0.4)],
+        [ep.Phonon(["Sx", "Sy"], coupling=0.3, frequency=1.5, damping=0.3)],
     ],
 )
 def test_the_mean_over_domains_is_that_over_the_states_given_one_by_one(baths):
@@ -438,7 +417,6 @@ def test_a_thermal_start_at_a_wrong_temperature_is_caught():
     assert standard_errors_apart(warm_samples(), thermal_samples(too_warm))[0] > STANDARD_ERRORS
 
 
-@pytest.mark.xfail(strict=False, raises=AssertionError, reason="a thermal start turns uncoupled layers only together")
 def test_uncoupled_layers_have_the_thermal_start_of_one():
     """A cold easy-axis ferromagnet, whose whole moment gains about 3 T by reversing in a weak field."""
     plane = symmetric_magnet("square", 0.5, "SU(N)", [-1.0], z_factor=1.5)
