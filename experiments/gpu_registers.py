@@ -15,7 +15,7 @@ from torchepld.engines.base import Job
 from torchepld.engines.cuda.engine import cuda_source
 from torchepld.engines.cuda.runtime import compile_image
 from torchepld.engines.kernels.sitecode import SiteCode
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
 
 NOISES = ("classical", "quantum")
 LATTICES = {"chain": ([10], 1), "honeycomb": ([3, 3], 1.5), "kagome": ([3, 3], 1.5), "pyrochlore": ([3, 3, 3], 1.5)}

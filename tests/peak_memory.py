@@ -12,7 +12,7 @@ from pathlib import Path
 from helpers import HEISENBERG, ring
 
 import torchepld as ep
-from torchepld.simulation import memory
+from torchepld.engines import memory
 
 LIBC, MMAP_THRESHOLD = ctypes.CDLL(None), -3
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from pretend_cuda import pretend_cuda
 
 import torchepld as ep
-from torchepld.measure.lowpass import LowPass
 from torchepld.measure.spectrum import SpectrumRecorder, spectrum_doubts
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.scattering.antialiasing import LowPass
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 UP = ep.Initial(directions=[0, 0, 1])

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_lyapunov
 
 import torchepld as ep
-from torchepld.energy.atoms import find_atoms
-from torchepld.terms.lowering import lower
+from torchepld.energy.phonons.atoms import find_atoms
+from torchepld.model.lowering.lowering import lower
 
 SPRING = ep.Bond("0.5 * stretch**2", shell=1)
 UP = ep.Initial(directions=[0, 0, 1])

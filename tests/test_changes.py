@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
-from torchepld.simulation import history
-from torchepld.simulation.fingerprint import fingerprint
-from torchepld.simulation.settings import changed_keys, digest
+from torchepld.results.fingerprint import fingerprint
+from torchepld.results.settings import changed_keys, digest
+from torchepld.simulation import function_checks as history
 
 UP = ep.Initial(directions=[0, 0, 1])
 HEIGHT = 0.2

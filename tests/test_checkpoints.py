@@ -15,7 +15,7 @@ import torch
 from helpers import RING_FILE, SPECTRUM, command, outputs, ring
 
 import torchepld as ep
-from torchepld.simulation.folder import claim
+from torchepld.results.folder import claim
 from torchepld.simulation.stepper import Stepper
 from torchepld.simulation.storage import Storage
 

@@ -12,8 +12,8 @@ import torchepld as ep
 from torchepld.crystal.lattice import atoms_matching, magnetic_lattice
 from torchepld.crystal.symmetry import find_symmetry
 from torchepld.errors import EpldWarning
-from torchepld.formats.cif import read_cif
-from torchepld.formats.cif_syntax import read_operator
+from torchepld.io.cif import read_cif
+from torchepld.io.cif_syntax import read_operator
 
 pytestmark = pytest.mark.filterwarnings("error::torchepld.errors.EpldWarning")
 ATOMS = "loop_\n_atom_site_label\n_atom_site_fract_x\n_atom_site_fract_y\n_atom_site_fract_z\n"

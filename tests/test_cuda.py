@@ -24,8 +24,8 @@ from torchepld.engines.kernels.site import KernelSite
 from torchepld.engines.kernels.sitecode import SiteCode
 from torchepld.engines.reference import TorchEngine
 from torchepld.measure.observables import Observables
-from torchepld.sampling.initial import Start
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.states.initial import Start
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVIDIA's bindings and the emulation need Linux")

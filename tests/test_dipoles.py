@@ -13,7 +13,7 @@ from torchepld.crystal.dipoles import dipolar_tensor, site_tensor
 from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.engines.cpu import convolution
 from torchepld.errors import EpldWarning
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
 
 G = np.array([[2, 0.3, 0], [-0.1, 1.5, 0.4], [0, 0.2, 2.5]])
 SITES = [ep.Site(0.5, sublattices=[0], g=G), ep.Site(1.5, mode="dipole", sublattices=[1], g=1)]

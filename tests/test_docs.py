@@ -17,7 +17,7 @@ from test_tb2j import exchange_file
 
 import torchepld as ep
 from torchepld.cli import _parser
-from torchepld.formats.runfile import TABLES, TERMS, keys_of
+from torchepld.io.runfile import TABLES, TERMS, keys_of
 
 ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.filterwarnings("ignore::torchepld.EpldWarning")  # examples are cut to a few steps
@@ -59,7 +59,7 @@ def test_a_public_docstrings_example_runs(name, tmp_path, monkeypatch):
 
 def test_the_architecture_page_shows_real_files():
     shown = blocks(ROOT / "docs" / "architecture.md", "py")
-    assert shown == [(ROOT / "torchepld" / name).read_text() for name in ("terms/onsite.py", "schemes/rk4.py")]
+    assert shown == [(ROOT / "torchepld" / name).read_text() for name in ("model/terms/onsite.py", "schemes/rk4.py")]
 
 
 def test_every_public_name_is_in_the_manual():

@@ -14,10 +14,10 @@ from torchepld.algebra.operators import spin_matrices
 from torchepld.energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind
 from torchepld.measure.spectrum import statistical_factor
 from torchepld.measure.thermodynamics import Estimates
-from torchepld.protocol.run import INTEGRATORS
+from torchepld.model.lowering.lowering import lower
+from torchepld.model.protocol import INTEGRATORS
 from torchepld.schemes import SCHEMES
 from torchepld.simulation.advice import equilibrium_advice
-from torchepld.terms.lowering import lower
 
 UP = ep.Initial(directions=[0, 0, 1])
 FIELD = ep.Onsite("-Sz")
@@ -283,7 +283,7 @@ def test_a_runs_factor_knows_its_noise_and_its_reservoirs():
 def test_the_temperature_that_the_bath_adopts_leaves_the_motion_alone(monkeypatch):
     model = chain([*ATOMS, reservoir(0.5)], 0)
     adopted = brief(model).state
-    monkeypatch.setattr("torchepld.terms.model.adopt_reservoir_temperature", lambda system: system)
+    monkeypatch.setattr("torchepld.model.model.adopt_reservoir_temperature", lambda system: system)
     assert torch.equal(brief(model).state, adopted)
 
 
@@ -293,7 +293,7 @@ def test_a_run_that_began_by_recording_the_idle_baths_temperature_goes_on_so(tmp
         return ep.Simulation(chain([*ATOMS, reservoir(0.5)], 0), protocol, UP, backend="torch").run(tmp_path)
 
     with monkeypatch.context() as patch:
-        patch.setattr("torchepld.terms.model.adopt_reservoir_temperature", lambda system: system)
+        patch.setattr("torchepld.model.model.adopt_reservoir_temperature", lambda system: system)
         run(4)
     assert run(8).thermodynamics["temperature"][0] == 0
 

@@ -17,9 +17,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
-from torchepld.formats.arrays import to_xarray
-from torchepld.formats.ovf import ovf_bytes, read_directions
-from torchepld.formats.runfile import read_run_file
+from torchepld.io.ovf import ovf_bytes, read_directions
+from torchepld.io.runfile import read_run_file
+from torchepld.results.dataset import to_xarray
 
 RUN_FILE = """
 parameters = { h = [0.3, 0.1, 0.2], energy = [1, 2] }

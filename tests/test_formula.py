@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import torchepld as ep
 from torchepld.algebra.formula import Formula
-from torchepld.terms.lowering import lower
-from torchepld.terms.operators import read_operators
+from torchepld.model.lowering.lowering import lower
+from torchepld.model.lowering.operators import read_operators
 
 SYSTEM = lower(ep.Model(ep.Lattice("chain", 1), ep.Site(1)))
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import torchepld as ep
 from torchepld.crystal.lattice import with_size
-from torchepld.measure.order import cell_for
-from torchepld.sampling import search
-from torchepld.simulation.overlay import check_overlay, modes_behind_spectrum
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.spinwaves.order import cell_for
+from torchepld.spinwaves.overlay import check_overlay, modes_behind_spectrum
+from torchepld.states import search
 
 CPU = torch.device("cpu")
 ANTIFERRO = [ep.Bond(HEISENBERG, shell=1)]

@@ -16,11 +16,10 @@ from scipy.stats import unitary_group
 
 import torchepld as ep
 from torchepld.energy.state_layout import StateLayout
-from torchepld.formats.ovf import read_directions
-from torchepld.simulation.archive import read_header, write_archive
-from torchepld.simulation.checkpoint import Store
-from torchepld.simulation.geometry import Kinds, SiteKind
-from torchepld.simulation.header import Contents, Header, ShareHeader, StartHeader, decode_header, encode_header
+from torchepld.io.ovf import read_directions
+from torchepld.results.checkpoint import Store, read_header, write_archive
+from torchepld.results.geometry import Kinds, SiteKind
+from torchepld.results.header import Contents, Header, ShareHeader, StartHeader, decode_header, encode_header
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")  # short runs are doubted
 DATA = Path(__file__).parent / "data"

@@ -19,9 +19,9 @@ from torchepld.cli import main
 from torchepld.crystal.symmetry import find_symmetry
 from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.errors import EpldWarning
-from torchepld.formats.runfile import read_run_file
-from torchepld.formats.text import write_toml
-from torchepld.terms.lowering import lower
+from torchepld.io.runfile import read_run_file
+from torchepld.io.text import write_toml
+from torchepld.model.lowering.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("error::torchepld.errors.EpldWarning")
 DM_Z = "dot([0, 0, 1], cross(S_i, S_j))"

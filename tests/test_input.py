@@ -8,9 +8,9 @@ import torch
 from helpers import RING_FILE, SPECTRUM, command, final_state
 
 import torchepld as ep
-from torchepld.formats.overrides import apply_overrides
-from torchepld.formats.runfile import preset_names
-from torchepld.formats.text import parse_toml, write_toml
+from torchepld.io.overrides import apply_overrides
+from torchepld.io.runfile import preset_names
+from torchepld.io.text import parse_toml, write_toml
 
 BOND = "[[bond]]\noperator = 'dot(S_i, S_j)'\n"
 MISTAKES = [

@@ -12,10 +12,11 @@ from pretend_cuda import pretend_cuda
 
 import torchepld as ep
 from torchepld import cli, launch
+from torchepld.engines import memory
 from torchepld.engines.choose import choose_device
-from torchepld.simulation import checkpoint, memory
-from torchepld.simulation.folder import MARKER, claim
-from torchepld.simulation.header import Header, Share
+from torchepld.results import checkpoint
+from torchepld.results.folder import MARKER, claim
+from torchepld.results.header import Header, Share
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import torchepld as ep
 from torchepld.energy.hamiltonian import CPU
 from torchepld.energy.parts import part_of_site, uncoupled_directions
 from torchepld.energy.symmetry import point_operations, primitive_cell
-from torchepld.sampling.effective_energy import EffectiveEnergy
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.states.effective_energy import EffectiveEnergy
 
 FERRO = ep.Bond(HEISENBERG, -1, shell=1)
 UP = ep.Initial(directions=[0, 0, 1])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import torchepld as ep
-from torchepld.measure.modes import solve
+from torchepld.spinwaves.modes import solve
 
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
 FERRO = ep.Bond(HEISENBERG, -1, shell=1)

@@ -9,10 +9,10 @@ import pytest
 
 import torchepld as ep
 from torchepld.cli import main
-from torchepld.commands.modes import _without_rounding_errors
-from torchepld.formats.runfile import read_run_file
-from torchepld.simulation.folder import claim
-from torchepld.terms.lowering import lower
+from torchepld.cli.modes import _without_rounding_errors
+from torchepld.io.runfile import read_run_file
+from torchepld.model.lowering.lowering import lower
+from torchepld.results.folder import claim
 
 
 @pytest.mark.parametrize("D", [0.5, -0.5])
@@ -73,7 +73,7 @@ def test_a_runs_powder_in_a_field_is_warned_of():
 
 @pytest.mark.parametrize("command", ["ground", "modes"])
 def test_a_busy_folder_is_refused_before_the_search(command, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torchepld.simulation.ground.find_ground", pytest.fail)
+    monkeypatch.setattr("torchepld.spinwaves.ground.find_ground", pytest.fail)
     with claim(tmp_path):
         assert main([command, "FeI2", "--out", str(tmp_path)]) == 2
     assert "another process" in capsys.readouterr().err

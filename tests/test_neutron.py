@@ -9,11 +9,11 @@ from scipy import constants
 
 import torchepld as ep
 from torchepld.crystal.form_factors import read_form_factor
-from torchepld.measure import neutron
-from torchepld.measure.cuts import energy_cut, powder_average
-from torchepld.measure.paths import allowed_path, plane_grid, read_corners, smooth_path
-from torchepld.measure.wavevectors import is_allowed
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.scattering import neutron
+from torchepld.scattering.cuts import energy_cut, powder_average
+from torchepld.scattering.paths import allowed_path, plane_grid, read_corners, smooth_path
+from torchepld.scattering.wavevectors import is_allowed
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 HEISENBERG = "dot(S_i, S_j)"

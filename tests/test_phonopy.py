@@ -14,10 +14,10 @@ from scipy import constants
 from scipy.spatial.transform import Rotation
 
 import torchepld as ep
-from torchepld.formats.force_constants import drift, moved_to
-from torchepld.formats.phonopy import read_phonopy
-from torchepld.formats.runfile import read_run_file
-from torchepld.formats.structure import Structure, match_structures
+from torchepld.io.force_constants import drift, moved_to
+from torchepld.io.phonopy import read_phonopy
+from torchepld.io.runfile import read_run_file
+from torchepld.io.structure import Structure, match_structures
 
 pytestmark = pytest.mark.filterwarnings("error:import.phonopy")
 

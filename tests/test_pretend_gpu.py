@@ -10,12 +10,12 @@ from helpers import command, ring
 from pretend_cuda import pretend_cuda
 
 import torchepld as ep
-from torchepld.commands import selftest as selftest_command
+from torchepld.cli import selftest as selftest_command
 from torchepld.engines.base import Unavailable
 from torchepld.engines.cuda import engine as cuda_engine
 from torchepld.engines.cuda import trial
+from torchepld.model.model import TERMS
 from torchepld.simulation import footprint
-from torchepld.terms.model import TERMS
 from torchepld.validation import selftest
 from torchepld.validation.selftest_models import MODELS
 

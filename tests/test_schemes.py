@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
-from torchepld.energy import colouring, phonons
+from torchepld.energy import colouring
+from torchepld.energy.phonons import modes as phonons
+from torchepld.model.lowering.lowering import lower
 from torchepld.schemes import metropolis
-from torchepld.terms.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(independent samples|not exact at any dt|too short)")
 

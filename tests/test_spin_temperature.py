@@ -9,9 +9,9 @@ import torchepld as ep
 from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.measure.averages import SPIN_TEMPERATURE
 from torchepld.measure.observables import Observables
-from torchepld.terms.dipolar import Dipolar
-from torchepld.terms.disorder import Vacancies
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
+from torchepld.model.terms.dipolar import Dipolar
+from torchepld.model.terms.disorder import Vacancies
 
 TWO_SITES = {"vectors": [[1]], "basis": [[0], [0.4]]}
 DIPOLE = ep.Site(1.5, mode="dipole")

@@ -9,8 +9,8 @@ import torch
 from helpers import outputs, ring
 
 import torchepld as ep
-from torchepld.sampling import search
-from torchepld.simulation import watch
+from torchepld.simulation import interrupts as watch
+from torchepld.states import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")
 

@@ -12,15 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchepld as ep
-from torchepld.commands.summary import summary, with_error
+from torchepld.cli.summary import summary, with_error
 from torchepld.measure.averages import Averages, Conditions, read_histograms
 from torchepld.measure.errorbars import Weights, standard_error
 from torchepld.measure.histograms import count_stretches
 from torchepld.measure.reweighting import Reweighting
 from torchepld.measure.thermodynamics import estimate
-from torchepld.simulation.checkpoint import Checkpoint
+from torchepld.results.checkpoint import Checkpoint
+from torchepld.results.results import Results
 from torchepld.simulation.damping import mean_friction
-from torchepld.simulation.results import Results
 
 SHORT_RUN = pytest.mark.filterwarnings("ignore:.*(independent samples|not equilibrated|more such doubts)")
 RESPONSES = ["specific_heat", "susceptibility", "dE_dT", "susceptibility_x", "susceptibility_y", "susceptibility_z"]

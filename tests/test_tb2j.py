@@ -12,8 +12,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchepld as ep
-from torchepld.formats.runfile import read_run_file
-from torchepld.formats.tb2j import read_exchange
+from torchepld.io.runfile import read_run_file
+from torchepld.io.tb2j import read_exchange
 
 pytestmark = pytest.mark.filterwarnings("error:import.tb2j")
 

@@ -6,7 +6,8 @@ import torch
 from helpers import outputs, sigmas
 
 import torchepld as ep
-from torchepld.simulation import swap_rates, tempering
+from torchepld.results import swap_rates
+from torchepld.simulation import tempering
 
 UP = ep.Initial(directions=[0, 0, 1])
 

@@ -14,7 +14,7 @@ from torchepld.energy.colouring import colour
 from torchepld.measure.averages import Averages
 from torchepld.measure.recorders import Blocks, spread_steps
 from torchepld.measure.thermodynamics import estimate
-from torchepld.terms.lowering import lower
+from torchepld.model.lowering.lowering import lower
 
 EXACT = ("energy", "total_energy", "specific_heat", "dE_dT")
 
@@ -104,7 +104,7 @@ def test_strong_coupling_makes_the_ground_state_quadrupolar(device):
 
 
 def test_an_unconverged_minimiser_says_so(monkeypatch):
-    monkeypatch.setattr("torchepld.sampling.minimiser.MOST_ITERATIONS", 2)
+    monkeypatch.setattr("torchepld.states.minimiser.MOST_ITERATIONS", 2)
     with pytest.warns(ep.EpldWarning, match="did not converge"):
         ep.Simulation(ring(), initial=ep.Initial("ground")).advance(0)
 

@@ -7,7 +7,7 @@ from helpers import ring
 from scipy.integrate import quad
 
 import torchepld as ep
-from torchepld.sampling import annealing
+from torchepld.states import annealing
 
 T = 0.02
 

@@ -11,7 +11,7 @@ from helpers import HEISENBERG, RING_FILE, command, ring
 import torchepld as ep
 from torchepld.energy import bath
 from torchepld.energy.coefficient import Coefficient
-from torchepld.energy.phonons import Oscillators
+from torchepld.energy.phonons.modes import Oscillators
 from torchepld.validation import comparisons, fokker_planck
 
 RUN, QUICK = ep.Run(dt=0.02, thermalize=4000, steps=12_000, sample_every=50, seed=1), ep.Initial(sweeps=200)

@@ -12,29 +12,29 @@ __version__ = "0.2.0"
 _API = {
     # What to simulate
     "crystal.lattice": ["Lattice"],
-    "terms.site": ["Site"],
-    "terms.model": ["Model", "Bath"],
-    "terms.onsite": ["Onsite"],
-    "terms.bond": ["Bond"],
-    "terms.cluster": ["Cluster"],
-    "terms.phonon": ["Phonon"],
-    "terms.phonon_arrays": ["PhononBands", "GlobalPhonons"],
-    "terms.vibrations": ["Vibrations"],
-    "terms.reservoir": ["Reservoir"],
-    "terms.gilbert": ["Gilbert"],
-    "terms.field": ["Field"],
-    "terms.dipolar": ["Dipolar"],
-    "terms.disorder": ["Disorder", "Vacancies"],
-    "terms.extra_energy": ["ExtraEnergy"],
-    "formats.imports": ["Import"],
+    "model.site": ["Site"],
+    "model.model": ["Model", "Bath"],
+    "model.terms.onsite": ["Onsite"],
+    "model.terms.bond": ["Bond"],
+    "model.terms.cluster": ["Cluster"],
+    "model.terms.phonon": ["Phonon"],
+    "model.terms.phonon_arrays": ["PhononBands", "GlobalPhonons"],
+    "model.terms.vibrations": ["Vibrations"],
+    "model.terms.reservoir": ["Reservoir"],
+    "model.terms.gilbert": ["Gilbert"],
+    "model.terms.field": ["Field"],
+    "model.terms.dipolar": ["Dipolar"],
+    "model.terms.disorder": ["Disorder", "Vacancies"],
+    "model.terms.extra_energy": ["ExtraEnergy"],
+    "io.imports": ["Import"],
     # How to run it
-    "protocol": ["Run", "Initial", "Record", "Spectrum", "Modes", "Powder"],
+    "model.protocol": ["Run", "Initial", "Record", "Spectrum", "Modes", "Powder"],
     "simulation.simulation": ["Simulation"],
     # What comes out
-    "simulation.results": ["Results", "load"],
-    "simulation.linear": ["linear_modes"],
-    "simulation.ground": ["ground_state", "GroundState"],
-    "simulation.excitations": ["Excitations"],
+    "results.results": ["Results", "load"],
+    "spinwaves.linear": ["linear_modes"],
+    "spinwaves.ground": ["ground_state", "GroundState"],
+    "spinwaves.excitations": ["Excitations"],
     "figures.folder": ["draw", "plot"],
     # What to compare it with
     "simulation.montecarlo": ["monte_carlo"],
@@ -54,28 +54,29 @@ if TYPE_CHECKING:
     from .crystal.lattice import Lattice
     from .errors import EpldWarning, InputError, RunError, Stopped
     from .figures.folder import draw, plot
-    from .formats.imports import Import
-    from .protocol import Initial, Modes, Powder, Record, Run, Spectrum
-    from .simulation.excitations import Excitations
-    from .simulation.ground import GroundState, ground_state
-    from .simulation.linear import linear_modes
+    from .io.imports import Import
+    from .model.model import Bath, Model
+    from .model.protocol import Initial, Record, Run
+    from .model.scattering_protocol import Modes, Powder, Spectrum
+    from .model.site import Site
+    from .model.terms.bond import Bond
+    from .model.terms.cluster import Cluster
+    from .model.terms.dipolar import Dipolar
+    from .model.terms.disorder import Disorder, Vacancies
+    from .model.terms.extra_energy import ExtraEnergy
+    from .model.terms.field import Field
+    from .model.terms.gilbert import Gilbert
+    from .model.terms.onsite import Onsite
+    from .model.terms.phonon import Phonon
+    from .model.terms.phonon_arrays import GlobalPhonons, PhononBands
+    from .model.terms.reservoir import Reservoir
+    from .model.terms.vibrations import Vibrations
+    from .results.results import Results, load
     from .simulation.montecarlo import monte_carlo
-    from .simulation.results import Results, load
     from .simulation.simulation import Simulation
-    from .terms.bond import Bond
-    from .terms.cluster import Cluster
-    from .terms.dipolar import Dipolar
-    from .terms.disorder import Disorder, Vacancies
-    from .terms.extra_energy import ExtraEnergy
-    from .terms.field import Field
-    from .terms.gilbert import Gilbert
-    from .terms.model import Bath, Model
-    from .terms.onsite import Onsite
-    from .terms.phonon import Phonon
-    from .terms.phonon_arrays import GlobalPhonons, PhononBands
-    from .terms.reservoir import Reservoir
-    from .terms.site import Site
-    from .terms.vibrations import Vibrations
+    from .spinwaves.excitations import Excitations
+    from .spinwaves.ground import GroundState, ground_state
+    from .spinwaves.linear import linear_modes
     from .validation.boltzmann import validate
     from .validation.fokker_planck import validate_fokker_planck
     from .validation.ring import exact_ring, extrapolate

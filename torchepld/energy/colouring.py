@@ -9,7 +9,7 @@ import numpy as np
 from ..crystal.grid import grid_offset
 from ..crystal.lattice import Lattice
 from .coefficient import Coefficient
-from .phonons import ModeSet
+from .phonons.modes import ModeSet
 from .polynomial import MOMENT, PRESENCE, Energy, Monomial, Offset, Role, Variable, difference
 from .system import System
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .coefficient import Coefficient
 from .long_range import CollectiveModes
-from .phonons import LocalModes, ModeSet
+from .phonons.modes import LocalModes, ModeSet
 from .polynomial import Energy, Interaction, Polynomial, Role, add, multiply, scale, without
 from .system import System
 

@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .atoms import Atoms, Thermostat, find_atoms
 from .coefficient import Coefficient
 from .conservation import conserves_a_moment, sources_are_coupled
 from .effective import terms_with
 from .evaluation import components_of
 from .long_range import CollectiveModes
-from .normal_modes import NormalModes
-from .phonons import ModeSet
+from .phonons.atoms import Atoms, Thermostat, find_atoms
+from .phonons.modes import ModeSet
+from .phonons.normal_modes import NormalModes
 from .polynomial import MOMENT, PRESENCE
 from .sweep import Members
 from .system import System

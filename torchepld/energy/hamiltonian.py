@@ -12,7 +12,7 @@ from torch import Tensor
 from .evaluation import EnergySum, SiteValues, VariableReader, Variables, add_up, components_of
 from .flat_sum import FlatSum, is_small
 from .long_range import CollectiveModes, LongRange, PairTerm
-from .phonons import components
+from .phonons.modes import components
 from .polynomial import ENERGY_ROLES, MOMENT, Component, Energy, Role
 from .sweep import Members
 from .system import System

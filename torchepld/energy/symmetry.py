@@ -22,13 +22,13 @@ from ..crystal.lattice import Lattice
 from ..crystal.primitive import PrimitiveCell
 from ..crystal.symmetry import Symmetry, find_symmetry, sampled_turns_of_chain
 from ..errors import EpldWarning, InputError
-from .atoms import find_atoms
 from .coefficient import take_items
-from .collective import CollectivePhonons, DispersiveModes
 from .evaluation import SiteValues
 from .hamiltonian import CPU, Hamiltonian
-from .normal_modes import NormalModes
-from .phonons import LocalModes, Oscillators
+from .phonons.atoms import find_atoms
+from .phonons.collective import CollectivePhonons, DispersiveModes
+from .phonons.modes import LocalModes, Oscillators
+from .phonons.normal_modes import NormalModes
 from .rotations import has_spins, time_reversed, turned
 from .system import System, once_per_system
 

@@ -14,7 +14,7 @@ from ..crystal.lattice import Lattice
 from .bath import Filter
 from .coefficient import Coefficient
 from .long_range import LongRange
-from .phonons import ModeSet
+from .phonons.modes import ModeSet
 from .polynomial import ENERGY_ROLES, IMAG, MOMENT, REAL, Component, Energy, Interaction, Offset, Polynomial, Variable
 from .state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL, FILTER, StateLayout
 from .sweep import Sweep

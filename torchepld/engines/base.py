@@ -13,7 +13,7 @@ from ..algebra.noise import Noise
 from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import InputError
-from ..protocol import Run
+from ..model.protocol import Run
 from ..schemes import SCHEMES
 from ..schemes.base import Scheme
 

@@ -18,7 +18,7 @@ from ..energy.colouring import Group
 from ..energy.evaluation import SiteValues
 from ..energy.hamiltonian import Hamiltonian, any_order_sum
 from ..energy.long_range import CollectiveModes
-from ..energy.phonons import components
+from ..energy.phonons.modes import components
 from ..energy.polynomial import FIELD, Component, Energy
 from ..energy.system import SiteOperator
 from ..schemes.base import STATE, Host, Site

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES
 from ..energy.sweep import point_label
-from ..simulation.results import Results
+from ..results.results import Results
 from .style import by_point, pages, recorded_label, shades, some, stack, with_unit, wrapped
 
 GROUPS = (

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from ..errors import InputError
-from ..simulation.folder import has_checkpoint, replacing, write_table
-from ..simulation.results import Results, load
+from ..results.folder import has_checkpoint, replacing, write_table
+from ..results.results import Results, load
 from ..validation.comparisons import Curve, Report
 from .dynamics import profiles_figures, series_figures
 from .modes import cut_figure, gilbert_figure, intensity_figure, modes_figure, powder_figure

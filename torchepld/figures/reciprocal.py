@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..measure.wavevectors import distance_along
+from ..scattering.wavevectors import distance_along
 from .style import some
 
 MOST_CORNERS = 24

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from ..algebra.operators import DIPOLES, QUADRUPOLES
 from ..energy.sweep import point_label
-from ..simulation.geometry import GELL_MANN
-from ..simulation.results import Results
-from ..terms.site import Site
+from ..model.site import Site
+from ..results.geometry import GELL_MANN
+from ..results.results import Results
 from .dynamics import step_axis
 from .style import panels, some, stack, with_unit
 from .texture import MOST_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..energy.sweep import point_label
-from ..simulation.results import Results
+from ..results.results import Results
 from .maps import OVERLAY, energy_text, overlay_legend, path_maps, plane_maps
 from .modes import Bands, powder_figure
 from .reciprocal import Frame, is_path, route_through

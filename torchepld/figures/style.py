@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..energy.sweep import point_label
 from ..measure.thermodynamics import DERIVED
-from ..simulation.folder import replacing
+from ..results.folder import replacing
 
 LABELS = {
     "energy": "$E_e / N_s$",

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..simulation.folder import replacing
+from ..results.folder import replacing
 from .style import some, with_unit, wrapped
 
 PIXELS, MOST_DISCS, MOST_ARROWS, MOST_IN_SPACE = 600, 100, 700, 250

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..energy.sweep import point_label
 from ..errors import InputError
 from ..measure.thermodynamics import DERIVED
-from ..simulation.results import Results
+from ..results.results import Results
 from ..validation.ring import exact_ring
 from .style import axis_label, pages, recorded_label, shades, some, wrapped
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..algebra.ordered import sum_last
 from ..crystal.cell import in_space
 from ..crystal.grid import cell_coordinates
-from ..energy.atoms import find_atoms
-from ..protocol import Record
+from ..energy.phonons.atoms import find_atoms
+from ..model.protocol import Record
 
 
 def add_vibration_columns(observables: Any, record: Record) -> None:

@@ -15,14 +15,14 @@ from ..energy.evaluation import SiteValues, VariableReader, Variables
 from ..energy.hamiltonian import Hamiltonian
 from ..energy.system import SiteOperator
 from ..errors import InputError
-from ..protocol import Record
-from ..terms.operators import has_group, read_site_operators
+from ..model.lowering.operators import has_group, read_site_operators
+from ..model.protocol import Record
+from ..scattering.channels import named_operators
+from ..scattering.wavevectors import StaticFactors
 from .atoms import add_vibration_columns
 from .averages import COMPONENTS, POWERS, SPIN_TEMPERATURE
-from .channels import named_operators
 from .energies import Energies
 from .topology import topological_charge, triangles
-from .wavevectors import StaticFactors
 
 # The tables' other columns. Those added since release 0.1 give way to a user's operator of the same name.
 RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "susceptibility", "dE_dT", "effective_samples")

@@ -20,16 +20,26 @@ from ..energy.sweep import Members
 from ..energy.system import System
 from ..energy.values import Values
 from ..errors import InputError, warn
-from ..protocol import Run, Spectrum
-from .channels import part_names, read_channels
-from .cuts import warn_of_field_in_powder
-from .paths import measured_wave_vectors
+from ..model.protocol import Run
+from ..model.scattering_protocol import Spectrum
+from ..scattering.antialiasing import (
+    CHECK_ONLY,
+    FILTER,
+    FILTER_IF_NEEDED,
+    UNCHECKED,
+    Sampler,
+    Schedule,
+    choose_spacing,
+    severity,
+)
+from ..scattering.channels import part_names, read_channels
+from ..scattering.cuts import warn_of_field_in_powder
+from ..scattering.paths import measured_wave_vectors
+from ..scattering.transform import Transform
+from ..scattering.wavevectors import opposites
+from ..scattering.windows import Windows
 from .recorders import Blocks, Stored, StoredRecorder, regular_steps
-from .sampler import CHECK_ONLY, FILTER, FILTER_IF_NEEDED, UNCHECKED, Sampler, Schedule, choose_spacing, severity
 from .thermodynamics import Estimates
-from .transform import Transform
-from .wavevectors import opposites
-from .windows import Windows
 
 FEW_MEMBERS = 4  # with fewer, the error bars come from stretches of the run
 FILTER_ROOM = 40  # in sigma, between what the filter passes and stops. It keeps the filter much shorter than a window.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..algebra.noise import Stream
-from ..energy.atoms import Atoms, LocalAtoms, find_atoms
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import Group
-from ..energy.phonons import _ufunc, components, safe_root
+from ..energy.phonons.atoms import Atoms, LocalAtoms, find_atoms
+from ..energy.phonons.modes import _ufunc, components, safe_root
 from ..energy.polynomial import IMAG, Component, Energy
 from ..energy.system import System
 from .base import STATE, Array, Site, Stage

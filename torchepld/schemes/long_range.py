@@ -11,7 +11,7 @@ from ..algebra.noise import Stream
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import Group
 from ..energy.long_range import CollectiveModes, LongRange, PairTerm
-from ..energy.phonons import components
+from ..energy.phonons.modes import components
 from ..energy.polynomial import FIELD, Component, Energy, Role
 from ..energy.system import System
 from ..energy.values import Values

@@ -15,7 +15,7 @@ from ..energy.coefficient import Coefficient
 from ..energy.colouring import Group, colour
 from ..energy.effective import Reduction, integrate_out, terms_with
 from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind
-from ..energy.phonons import ModeSet, components
+from ..energy.phonons.modes import ModeSet, components
 from ..energy.polynomial import Component, Energy
 from ..energy.state_layout import AMPLITUDE_IMAG, AMPLITUDE_REAL
 from ..energy.system import System

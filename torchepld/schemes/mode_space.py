@@ -8,8 +8,8 @@ import functools
 
 import torch
 
-from ..energy.collective import CollectivePhonons
-from ..energy.phonons import components
+from ..energy.phonons.collective import CollectivePhonons
+from ..energy.phonons.modes import components
 from ..energy.polynomial import FIELD
 from ..energy.system import System
 from .base import STATE, Host, Site, Stage

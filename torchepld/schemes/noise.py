@@ -1,10 +1,10 @@
 """The noise that a step draws once and holds through its stages, in the register "noise"."""
 
 from ..algebra.noise import Stream
-from ..energy.atoms import LocalAtoms
 from ..energy.bath import Filter
 from ..energy.coefficient import Coefficient
-from ..energy.phonons import ModeSet, components, safe_root, times
+from ..energy.phonons.atoms import LocalAtoms
+from ..energy.phonons.modes import ModeSet, components, safe_root, times
 from ..energy.polynomial import Component
 from ..energy.state_layout import FILTER
 from ..energy.system import System

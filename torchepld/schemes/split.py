@@ -12,10 +12,10 @@ import dataclasses
 import functools
 
 from ..algebra.noise import Stream
-from ..energy.atoms import LocalAtoms
 from ..energy.colouring import Colouring, Group, colour
 from ..energy.long_range import PairTerm
-from ..energy.phonons import components
+from ..energy.phonons.atoms import LocalAtoms
+from ..energy.phonons.modes import components
 from ..energy.polynomial import Energy, Role
 from ..energy.system import System
 from .atoms import move_atoms, moves_exactly, with_reservoirs

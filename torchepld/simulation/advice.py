@@ -11,9 +11,9 @@ from ..energy.polynomial import MOMENT, PRESENCE
 from ..energy.system import System
 from ..engines.base import Job
 from ..errors import InputError, warn
-from ..protocol import Initial, Run
+from ..model.protocol import Initial, Run
 from ..schemes import SCHEMES
-from .boundedness import warn_if_unbounded
+from ..states.boundedness import warn_if_unbounded
 
 SAFE_PHASE, COARSE_PHASE, SAMPLING_PHASE = 0.25, 1.5, 10.0  # radians per step of the fastest motion
 STRONG_FRICTION = 300  # K |O|^2, beyond which float32 loses the velocity in rounding

@@ -18,9 +18,9 @@ from ..engines.base import TABLE_ELEMENTS, Engine, Job
 from ..errors import warn
 from ..measure.averages import Conditions
 from ..measure.thermodynamics import UNRESOLVED
-from ..protocol import Initial
-from ..sampling.effective_energy import EffectiveEnergy
-from ..sampling.turning import Turning
+from ..model.protocol import Initial
+from ..states.effective_energy import EffectiveEnergy
+from ..states.global_moves import Turning
 from .damping import level_splitting, relaxation_times
 from .ranks import Ranks
 

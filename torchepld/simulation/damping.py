@@ -3,14 +3,14 @@
 import numpy as np
 import torch
 
-from ..energy.atoms import Atoms, find_atoms
 from ..energy.bounds import by_coordinates, level_spreads
 from ..energy.coefficient import Coefficient
-from ..energy.collective import CollectivePhonons
 from ..energy.effective import terms_with
 from ..energy.hamiltonian import CPU
-from ..energy.normal_modes import NormalModes
-from ..energy.phonons import Oscillators
+from ..energy.phonons.atoms import Atoms, find_atoms
+from ..energy.phonons.collective import CollectivePhonons
+from ..energy.phonons.modes import Oscillators
+from ..energy.phonons.normal_modes import NormalModes
 from ..energy.polynomial import PRESENCE, Polynomial, Role
 from ..energy.system import System
 from ..energy.values import Values

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..engines.base import Engine, Job
-from ..protocol import Initial
-from ..sampling.initial import Start
-from ..terms.model import Model
+from ..engines.memory import readable
+from ..model.model import Model
+from ..model.protocol import Initial
+from ..states.initial import Start
 from .advice import equilibrium_advice, safe_dt
-from .memory import readable
 
 TRIAL_SITES, TRIAL_SECONDS, SHOWN_TERMS = 2**17, 0.15, 24
 

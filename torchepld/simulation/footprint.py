@@ -11,11 +11,11 @@ from ..algebra.ordered import PRODUCTS_PER_ROW
 from ..energy.evaluation import components_of
 from ..energy.system import System
 from ..engines.base import TABLE_ELEMENTS, Job
+from ..engines.memory import FIXED_BYTES, LEAST_PER_SITE, Needs, free_bytes
 from ..measure.averages import BLOCKS
 from ..measure.recorders import Recorder
-from ..protocol import Initial
-from ..sampling.search import search_bytes
-from .memory import FIXED_BYTES, LEAST_PER_SITE, Needs, free_bytes
+from ..model.protocol import Initial
+from ..states.search import search_bytes
 from .stepper import LARGE_STATE
 
 DOUBLE = 8

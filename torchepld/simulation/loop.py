@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from tqdm import tqdm
 
 from ..errors import Stopped
-from .watch import Watch
+from .interrupts import Watch
 
 
 class Work(ABC):

@@ -6,33 +6,33 @@ import pandas as pd
 import torch
 
 from ..algebra import inputs
+from ..algebra.inference import outside_inference_mode
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.long_range import PairTerm
 from ..energy.polynomial import Role
 from ..energy.sweep import Sweep, point_label
 from ..energy.system import System
+from ..engines import memory
 from ..engines.base import Job
 from ..engines.choose import choose_device
 from ..errors import warn
 from ..measure.observables import Observables
 from ..measure.recorders import Recorder
+from ..measure.tables import estimates_by_point, thermodynamics_table
 from ..measure.thermodynamics import Estimates
-from ..protocol import Initial, Record, Run
-from ..sampling.annealing import Annealing
-from ..sampling.effective_energy import EffectiveEnergy
+from ..model.lowering.lowering import lower
+from ..model.model import Model
+from ..model.protocol import Initial, Record, Run
 from ..schemes import metropolis
-from ..terms.lowering import lower
-from ..terms.model import Model
-from . import memory
-from .boundedness import warn_if_unbounded
+from ..states.annealing import Annealing
+from ..states.boundedness import warn_if_unbounded
+from ..states.effective_energy import EffectiveEnergy
 from .footprint import LEAST_PER_MEMBER, footprint, frames_per_batch, lower_bound
-from .inference import outside_inference_mode
 from .loop import ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import make_averages
 from .starting import Preparing
 from .stepper import Stepper, Stepping
-from .tables import estimates_by_point, thermodynamics_table
 
 SWEEPS_PER_SAMPLE = 4
 

@@ -13,11 +13,10 @@ from ..measure.averages import SPIN_TEMPERATURE, Averages, bytes_per_member
 from ..measure.histograms import count_stretches
 from ..measure.observables import Observables
 from ..measure.recorders import Measure, StoredRecorder, Timeline, nearest_steps, spread_steps
-from ..protocol import Initial, Record, Run
-from ..protocol.axes import axis
+from ..model.protocol import Initial, Record, Run, axis
+from ..results.geometry import Geometry, SiteKind
+from ..results.header import Header
 from .conditions import find_conditions
-from .geometry import Geometry, SiteKind
-from .header import Header
 from .ring import ring_parameters
 
 GRADIENT_STEPS, MOST_SHARING = 200, 8  # H is differentiated about so often, but for at least one in so many samples

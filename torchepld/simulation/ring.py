@@ -4,7 +4,7 @@ import numpy as np
 
 from ..algebra.operators import quadrupole_matrices, spin_matrices
 from ..energy.bounds import by_coordinates
-from ..energy.phonons import LocalModes
+from ..energy.phonons.modes import LocalModes
 from ..energy.polynomial import Role
 from ..energy.system import System
 

@@ -12,42 +12,43 @@ import torch
 from torch import Tensor
 
 from ..algebra import inputs
+from ..algebra.inference import outside_inference_mode
 from ..energy.hamiltonian import CPU, Hamiltonian
 from ..energy.sweep import Sweep
+from ..engines import memory
 from ..engines.base import Engine, Job, Unavailable
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..engines.placement import has_cpu_kernels, is_fused, warn_if_float64_is_slow, why_cpu
 from ..errors import InputError, RunError, warn
-from ..formats.runfile import RunFile, read_run_file
+from ..io.runfile import RunFile, read_run_file
 from ..launch import local_rank
 from ..measure.observables import Observables
 from ..measure.recorders import Stored
 from ..measure.spectrum import SpectrumRecorder
-from ..protocol import Initial, Record, Run, Spectrum
-from ..sampling.given import without_unused
-from ..sampling.initial import Preparation, Start
-from ..terms.lowering import lower
-from ..terms.model import Model
-from . import memory
+from ..model.lowering.lowering import lower
+from ..model.model import Model
+from ..model.protocol import Initial, Record, Run
+from ..model.scattering_protocol import Spectrum
+from ..results.checkpoint import Checkpoint
+from ..results.header import Header
+from ..results.results import Results
+from ..results.settings import digest, functions_of, model_settings, protocol_settings
+from ..results.swap_rates import swap_doubts
+from ..states.given import without_unused
+from ..states.initial import Preparation, Start
 from .advice import COARSE_PHASE, fastest_rate, review, review_dt
-from .checkpoint import Checkpoint
 from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
 from .footprint import footprint, frames_per_batch, lower_bound
-from .header import Header
-from .inference import outside_inference_mode
+from .interrupts import Watch, watching
 from .loop import AfterEachPiece, SaveAndStop, ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import make_header, make_recorders, recorder_bytes
-from .results import Results
-from .settings import digest, functions_of, model_settings, protocol_settings
-from .shares import join_on_rank_0
+from .shards import join_on_rank_0
 from .starting import prepare
 from .stepper import BlownUp, Stepper, Stepping
 from .storage import Storage
-from .swap_rates import swap_doubts
 from .tempering import Tempering, require_equilibrium
-from .watch import Watch, watching
 
 SHOWN_DOUBTS, STEPS_BETWEEN_REVIEWS = 5, 100
 

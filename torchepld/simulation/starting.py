@@ -2,10 +2,10 @@
 
 import time
 
-from ..sampling.initial import Preparation
+from ..states.initial import Preparation
+from .interrupts import Watch
 from .loop import SaveAndStop, ShowProgress, Work, run_loop
 from .storage import Storage
-from .watch import Watch
 
 
 class Preparing(Work):

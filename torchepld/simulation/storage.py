@@ -12,20 +12,20 @@ from torch import Tensor
 
 from ..engines.base import Job
 from ..errors import warn
-from ..formats.runfile import RunFile
+from ..io.runfile import RunFile
 from ..measure.recorders import Stored
-from ..protocol import Initial
-from ..sampling.initial import Preparation
-from ..terms.model import Model
-from .checkpoint import Checkpoint
-from .folder import claim, write_run_file
-from .header import Header, StartHeader
-from .history import History
-from .leftovers import clear_leftovers
+from ..model.model import Model
+from ..model.protocol import Initial
+from ..results.checkpoint import Checkpoint
+from ..results.folder import claim, write_run_file
+from ..results.header import Header, StartHeader
+from ..results.leftovers import clear_leftovers
+from ..results.results import Results, write_results, write_tables
+from ..results.settings import format_1_functions, require_same
+from ..states.initial import Preparation
+from .function_checks import History
 from .ranks import Ranks
-from .results import Results, write_results, write_tables
-from .settings import format_1_functions, require_same
-from .shares import SharedStore
+from .shards import SharedStore
 
 TABLE_PARTS = ("series", "averages", "profiles", "tempering")
 TABLE_SHARE = 0.05  # of the time, at most, goes into the tables of an unfinished run

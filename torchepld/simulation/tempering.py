@@ -21,7 +21,8 @@ from ..energy.system import System
 from ..engines.base import Engine, Job
 from ..errors import InputError, suggest
 from ..measure.recorders import Stored, regular_steps
-from ..protocol import Run, Spectrum
+from ..model.protocol import Run
+from ..model.scattering_protocol import Spectrum
 from .ranks import Ranks
 
 KEY = "run.tempering"

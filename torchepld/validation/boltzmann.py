@@ -7,38 +7,30 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
+from ..algebra.inference import outside_inference_mode
 from ..energy.coefficient import Coefficient
 from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind, Obstacle
 from ..energy.hamiltonian import CPU
 from ..energy.sweep import point_label
 from ..energy.system import System
+from ..engines import memory
 from ..engines.base import Job
 from ..engines.choose import choose_device, choose_dtype, choose_engine
 from ..errors import InputError
-from ..protocol import Initial, Run
-from ..sampling.effective_energy import EffectiveEnergy, require_builtin_terms
-from ..sampling.initial import Start
-from ..simulation import memory
+from ..measure.tables import with_parameters
+from ..model.lowering.lowering import lower
+from ..model.model import Model
+from ..model.protocol import Initial, Run
+from ..model.terms.disorder import Disorder, Vacancies
+from ..model.terms.reservoir import Reservoir
 from ..simulation.footprint import footprint, frames_per_batch, lower_bound
-from ..simulation.inference import outside_inference_mode
 from ..simulation.loop import ShowProgress, run_loop
 from ..simulation.montecarlo import SWEEPS_PER_SAMPLE, sample_equilibrium
 from ..simulation.ranks import Ranks
 from ..simulation.stepper import Stepper, Stepping
-from ..simulation.tables import with_parameters
-from ..terms.disorder import Disorder, Vacancies
-from ..terms.lowering import lower
-from ..terms.model import Model
-from ..terms.reservoir import Reservoir
-from .comparisons import (
-    Check,
-    Report,
-    compare_samples,
-    compare_shares,
-    compare_slope,
-    hotelling,
-    make_report,
-)
+from ..states.effective_energy import EffectiveEnergy, require_builtin_terms
+from ..states.initial import Start
+from .comparisons import Check, Report, compare_samples, compare_shares, compare_slope, hotelling, make_report
 from .samples import GAUSSIAN_EDGES, Samples
 
 LEAST_MEMBERS, MOST_SAMPLES = 48, 2000

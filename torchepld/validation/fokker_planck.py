@@ -9,10 +9,10 @@ from scipy.special import ndtr
 
 from ..algebra import charts
 from ..crystal.lattice import Lattice
-from ..protocol import Initial, Run
+from ..model.model import Bath, Model, Onsite, Phonon, Term
+from ..model.protocol import Initial, Run
+from ..model.site import Site
 from ..simulation.simulation import Simulation
-from ..terms.model import Bath, Model, Onsite, Phonon, Term
-from ..terms.site import Site
 from .comparisons import Check, Report, compare_shares, histograms, hotelling, make_report
 
 MEMBERS, COPIES = 64, 64  # the sites of a member are uncoupled copies

@@ -11,8 +11,8 @@ from ..energy.evaluation import SiteValues, VariableReader
 from ..energy.hamiltonian import Hamiltonian
 from ..measure.energies import Energies
 from ..measure.recorders import Recorder, regular_steps
-from ..sampling.effective_energy import EffectiveEnergy
-from ..terms.operators import has_group, read_site_operators
+from ..model.lowering.operators import has_group, read_site_operators
+from ..states.effective_energy import EffectiveEnergy
 from .comparisons import histograms
 
 GAUSSIAN_EDGES = np.linspace(-4, 4, 33)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 
 from ..errors import EpldWarning, Stopped
-from ..protocol import Initial, Record, Run, Spectrum
-from ..protocol.run import INTEGRATORS
+from ..model.model import Model
+from ..model.protocol import INTEGRATORS, Initial, Record, Run
+from ..model.scattering_protocol import Spectrum
 from ..schemes import SCHEMES
 from ..simulation.simulation import Simulation
-from ..terms.model import Model
 from .selftest_models import MODELS, paper_ring
 
 STEPS, DT, MEMBERS = 4, 0.02, 3

@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 import torch
 
 from ..crystal.lattice import Lattice
-from ..terms.bond import Bond
-from ..terms.cluster import Cluster
-from ..terms.dipolar import Dipolar
-from ..terms.disorder import Disorder, Vacancies
-from ..terms.field import Field
-from ..terms.gilbert import Gilbert
-from ..terms.lowering import Term
-from ..terms.model import Bath, Model
-from ..terms.onsite import Onsite
-from ..terms.phonon import Phonon
-from ..terms.phonon_arrays import GlobalPhonons, PhononBands
-from ..terms.reservoir import Reservoir
-from ..terms.site import Site
-from ..terms.vibrations import Vibrations
+from ..model.lowering.lowering import Term
+from ..model.model import Bath, Model
+from ..model.site import Site
+from ..model.terms.bond import Bond
+from ..model.terms.cluster import Cluster
+from ..model.terms.dipolar import Dipolar
+from ..model.terms.disorder import Disorder, Vacancies
+from ..model.terms.field import Field
+from ..model.terms.gilbert import Gilbert
+from ..model.terms.onsite import Onsite
+from ..model.terms.phonon import Phonon
+from ..model.terms.phonon_arrays import GlobalPhonons, PhononBands
+from ..model.terms.reservoir import Reservoir
+from ..model.terms.vibrations import Vibrations
 
 EXCHANGE = Bond("dot(S_i, S_j)", -1, shell=1)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...energy.coefficient import Coefficient
 from ...energy.colouring import Group
 from ...energy.evaluation import components_of
-from ...energy.phonons import components as mode_components
+from ...energy.phonons.modes import components as mode_components
 from ...energy.polynomial import FIELD, MOMENT, PRESENCE, Component, Energy
 from ...energy.system import SiteOperator, System
 from ...schemes.base import STATE, Site

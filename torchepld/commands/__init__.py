@@ -1,1 +1,0 @@
-"""One file per command. Its `main` takes the parsed arguments and the time at which the program began."""

@@ -1,0 +1,1 @@
+"""Readers of run files and of other programs' files."""

@@ -1,0 +1,1 @@
+"""What the user describes: sites, terms, the bath, and the protocol of a run."""

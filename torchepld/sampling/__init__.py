@@ -1,1 +1,0 @@
-"""Initial states, the minimiser and Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Ground states of a magnetic cell, their stability, and the linear modes about them."""

@@ -1,0 +1,1 @@
+"""States to start from: given, random, thermal or of lowest energy."""
