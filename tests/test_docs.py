@@ -13,13 +13,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from test_tb2j import exchange_file
+from helpers import ROOT
+from tb2j_files import exchange_file
 
 import torchepld as ep
 from torchepld.cli import _parser
 from torchepld.io.runfile import TABLES, TERMS, keys_of
 
-ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.filterwarnings("ignore::torchepld.EpldWarning")  # examples are cut to a few steps
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -28,7 +28,8 @@ _API = {
     "model.terms.extra_energy": ["ExtraEnergy"],
     "io.imports": ["Import"],
     # How to run it
-    "model.protocol": ["Run", "Initial", "Record", "Spectrum", "Modes", "Powder"],
+    "model.protocol": ["Run", "Initial", "Record"],
+    "model.scattering_protocol": ["Spectrum", "Modes", "Powder"],
     "simulation.simulation": ["Simulation"],
     # What comes out
     "results.results": ["Results", "load"],

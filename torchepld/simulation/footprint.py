@@ -1,7 +1,7 @@
 """The peak memory of a run, estimated before anything large is allocated.
 
-The counts are of numbers per site and member, fitted from above to measured peaks; tests/test_memory.py holds them to
-that. What the recorders keep is counted by the recorders.
+The counts are of numbers per site and member, fitted from above to measured peaks. tests/simulation/test_memory.py
+holds them to that. What the recorders keep is counted by the recorders.
 """
 
 import math

@@ -2,11 +2,11 @@
 
 import shutil
 import types
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from helpers import DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pretend_cuda import pretend_cuda
@@ -157,7 +157,7 @@ def test_a_gpu_gets_the_same_sums_with_calls_that_do_not_grow_with_the_members(c
 
 
 def test_a_spectrum_of_format_1_goes_on_as_it_began(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data" / "format1", tmp_path / "stored")
+    folder = shutil.copytree(DATA / "format1", tmp_path / "stored")
     every = ep.load(folder)._parts["spectrum"].metadata["every"]
     resumed = ep.Simulation.from_file(folder / "run.toml", {"run.steps": 400}).run(folder).spectrum
     fresh, spins = ep.Simulation.from_file(folder / "run.toml"), []

@@ -2,14 +2,15 @@
 
 import runpy
 import shutil
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
+from helpers import DATA, ROOT
 from hypothesis import example, given
 from hypothesis import strategies as st
+from tb2j_files import ATOMS, COUPLINGS, DASHES, MAGNETIC, PAIRS, RANDOM, RULE, exchange_file
 
 import torchepld as ep
 from torchepld.io.runfile import read_run_file
@@ -17,15 +18,6 @@ from torchepld.io.tb2j import read_exchange
 
 pytestmark = pytest.mark.filterwarnings("error:import.tb2j")
 
-RULE, DASHES = "=" * 90, "-" * 88
-ATOMS = {"Fe1": [0.5, 0.2, 0.0], "O1": [1.0, 1.0, 1.0], "Co1": [-1.5, 1.0, 0.3]}
-MAGNETIC = ["Fe1", "Co1"]
-RANDOM = np.random.default_rng(0)
-PAIRS = [("Fe1", "Co1", [0, 0, 0]), ("Fe1", "Co1", [1, 0, 0]), ("Co1", "Co1", [0, 1, -1])]
-COUPLINGS = [
-    (round(3 * RANDOM.normal(), 4) + 4, RANDOM.normal(size=3).round(4), RANDOM.normal(size=(3, 3)).round(3))
-    for _ in PAIRS
-]
 K1, AXIS, TENSOR = 0.7, np.array([0.0, 0.6, 0.8]), RANDOM.normal(size=(3, 3)).round(3)
 SINGLE_ION = f"""
 {DASHES}
@@ -42,20 +34,6 @@ Atom_number A_xx A_xy A_xz
  A_zx A_zy A_zz
 Co1 {str(TENSOR).replace("[", " ").replace("]", " ")}
 {DASHES}"""
-
-
-def exchange_file(tag="[Testing!]", header="Atom number x y z", single_ion="", moments=(3.1, 0.1, -2.9)):
-    lines = [RULE, "Information: ", RULE, "Cell (Angstrom):", "4.0 0.0 0.0", "-2.0 3.5 0.0", "0.0 0.0 6.0", ""]
-    lines += [RULE, "Atoms:  ", "(Note: x)", header]
-    lines += [f"{name}  {x} {y} {z}  6.0  {moment}" for (name, (x, y, z)), moment in zip(ATOMS.items(), moments)]
-    lines += ["Total  18.0  6.2", single_ion, RULE, "Exchange: ", "i j R J_iso(meV)"]
-    for (i, j, cell), (isotropic, dmi, anisotropic) in zip(PAIRS, COUPLINGS):
-        for a, b, sign, matrix in ((i, j, 1, anisotropic), (j, i, -1, anisotropic.T)):
-            offset = "({:3d}, {:3d}, {:3d})".format(*np.multiply(sign, cell))
-            lines += [DASHES, f"   {a}   {b}   {offset} {isotropic:7.4f}   ( 1.0, 1.0, 1.0)  1.7 "]
-            lines += [f"J_iso: {isotropic:.4f} ", "{} DMI: ({} {} {})".format(tag, *sign * dmi)]
-            lines += ["Combined J tensor (meV) [J = Jiso*I + ...]:", str(np.ones((3, 3))), f"{tag}J_ani:", str(matrix)]
-    return "\n".join(lines)
 
 
 def run_file(folder, text, site="site = { spin = 2 }"):
@@ -243,7 +221,7 @@ def test_a_file_that_ends_after_whole_pairs_is_read_and_one_that_ends_within_a_p
 
 @pytest.mark.filterwarnings("ignore:The run")
 def test_a_run_of_the_first_release_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data/tb2j", tmp_path / "old")
+    folder = shutil.copytree(DATA / "tb2j", tmp_path / "old")
     more = {"run.steps": 20}
     resumed = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run(folder)
     fresh = ep.Simulation.from_file(folder / "run.toml", more, backend="torch").run()
@@ -252,7 +230,7 @@ def test_a_run_of_the_first_release_resumes(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The point")  # so short a run has few samples, which its error bars allow for
 def test_the_tutorial_finds_the_bcc_lattices_critical_temperature():
-    tutorial = runpy.run_path(str(Path(__file__).parent.parent / "experiments/tutorials/ordering_temperature.py"))
+    tutorial = runpy.run_path(str(ROOT / "experiments/tutorials/ordering_temperature.py"))
     figure = tutorial["main"](sizes=(3, 6), steps=2000, shell_counts=(1,))
     assert figure.axes
     plt.close(figure)

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from cif_files import ATOMS, cell, spinel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,17 +17,6 @@ from torchepld.io.cif import read_cif
 from torchepld.io.cif_syntax import read_operator
 
 pytestmark = pytest.mark.filterwarnings("error::torchepld.errors.EpldWarning")
-ATOMS = "loop_\n_atom_site_label\n_atom_site_fract_x\n_atom_site_fract_y\n_atom_site_fract_z\n"
-
-
-def cell(*constants):
-    tags = ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
-    return "".join(f"_cell_{tag} {value}\n" for tag, value in zip(tags, constants))
-
-
-def spinel(symbol, atoms="Zn1 0.125 0.125 0.125\nCrM 0.5 0.5 0.5\nO 0.2616 0.2616 0.2616\n"):
-    head = f"data_spinel\n_chemical_formula_sum 'Cr2 O4 Zn'\n_symmetry_space_group_name_H-M '{symbol}'\n"
-    return head + cell(8.32, 8.32, 8.32) + ATOMS + atoms
 
 
 ORIGIN_ONE = "Zn 0 0 0\nCr 0.625 0.625 0.625\nO 0.3866 0.3866 0.3866\n"

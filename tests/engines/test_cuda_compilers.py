@@ -7,8 +7,8 @@ import subprocess
 import sys
 
 import pytest
+from cuda_models import VARIANTS, make_job
 from helpers import command, ring
-from test_cuda import VARIANTS, make_job
 
 from torchepld.engines.base import Unavailable
 from torchepld.engines.cpu.compiler import load_library

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_states import energy, random_state
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
@@ -17,7 +18,6 @@ from torchepld.algebra.operators import spin_matrices
 from torchepld.algebra.rotation import Turn, generic_point, value_at
 from torchepld.cli import main
 from torchepld.crystal.symmetry import find_symmetry
-from torchepld.energy.hamiltonian import Hamiltonian
 from torchepld.errors import EpldWarning
 from torchepld.io.runfile import read_run_file
 from torchepld.io.text import write_toml
@@ -27,19 +27,6 @@ pytestmark = pytest.mark.filterwarnings("error::torchepld.errors.EpldWarning")
 DM_Z = "dot([0, 0, 1], cross(S_i, S_j))"
 SQUARE, ALONG_X = ep.Lattice("square", 3), [[0, 0], [1, 0]]
 MU_B = 5.7883818060e-2
-
-
-def random_state(system, seed=0):
-    """(params, members, sites)."""
-    shape = system.params, system.sweep.members, system.lattice.sites
-    y = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-    y[: 2 * system.levels] /= y[: 2 * system.levels].norm(dim=0)
-    return y
-
-
-def energy(system, y=None):
-    hamiltonian = Hamiltonian(system, system.sweep.select())
-    return hamiltonian.total(random_state(system) if y is None else y, hamiltonian.values(0)).numpy()
 
 
 def energy_of(lattice, site, *terms, **more):

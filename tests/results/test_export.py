@@ -3,7 +3,6 @@
 import shutil
 import sys
 import warnings
-from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
@@ -12,7 +11,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from helpers import command
+from helpers import DATA, command
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -159,7 +158,7 @@ def test_an_ovf_that_does_not_fit_is_refused(change, message, tmp_path):
 
 
 def test_a_folder_of_the_first_release_exports(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data/format1", tmp_path / "old")
+    folder = shutil.copytree(DATA / "format1", tmp_path / "old")
     assert command("export", folder) == 0
     mesh = meshio.read(folder / "export/state.vtu")
     assert mesh.points[:, 0].tolist() == [0, 1, 2]

@@ -1,12 +1,12 @@
 """The tutorials on linear modes assert their physics, here at a small size."""
 
 import runpy
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from helpers import ROOT
 
-TUTORIALS = Path(__file__).parent.parent / "experiments" / "tutorials"
+TUTORIALS = ROOT / "experiments" / "tutorials"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """How often the host calls on a GPU, counted on the pretend device. The table of docs/gpu.md comes from
 
-    python tests/gpu_calls.py
+    python tests/support/gpu_calls.py
 
 Each count is a difference between a longer and a shorter piece of work, so that the set-up drops out.
 """

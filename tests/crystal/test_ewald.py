@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oblique_dipoles import BASIS, OBLIQUE, pair_tensor
 from scipy.special import zeta
 
 import torchepld as ep
@@ -13,15 +14,6 @@ from torchepld.crystal import ewald
 from torchepld.crystal.cell import in_space
 from torchepld.crystal.dipoles import dipolar_tensor, grid_tensor, site_tensor
 from torchepld.crystal.grid import allowed_wave_vectors
-
-OBLIQUE = np.array([[1, 0.1, 0], [0.4, 1.2, 0.1], [-0.2, 0.3, 0.9]])
-BASIS = np.array([[0, 0, 0], [0.3, 1.6, -0.45]])
-
-
-def pair_tensor(r):
-    length = np.linalg.norm(r, axis=-1)[..., None, None]
-    length = np.where(length > 1e-9, length, np.inf)
-    return (np.eye(3) - 3 * r[..., :, None] * r[..., None, :] / length**2) / (4 * np.pi * length**3)
 
 
 def direct_sum(lattice, q, reach):

@@ -3,13 +3,12 @@
 import json
 import shutil
 import warnings
-from pathlib import Path
 from zipfile import ZipFile
 
 import meshio
 import numpy as np
 import pytest
-from helpers import command
+from helpers import DATA, command
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import unitary_group
@@ -22,7 +21,6 @@ from torchepld.results.geometry import Kinds, SiteKind
 from torchepld.results.header import Contents, Header, ShareHeader, StartHeader, decode_header, encode_header
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")  # short runs are doubted
-DATA = Path(__file__).parent / "data"
 NAMES = ("Sx", "Sy", "Sz")
 HALF = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
 WITH_ORBITAL = np.stack([np.kron(np.eye(2), matrix) for matrix in HALF[[1, 2, 0]]])

@@ -5,8 +5,8 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from test_ewald import BASIS, OBLIQUE, pair_tensor
-from test_images import energy, random_state
+from oblique_dipoles import BASIS, OBLIQUE, pair_tensor
+from random_states import energy, random_state
 
 import torchepld as ep
 from torchepld.crystal.dipoles import dipolar_tensor, site_tensor

@@ -3,11 +3,11 @@
 import itertools
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import DATA
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -128,7 +128,7 @@ def test_the_tables_of_the_modes_are_drawn(tmp_path):
 
 
 def test_a_folder_of_format_1_knows_its_sites_and_is_drawn(tmp_path):
-    results = ep.load(shutil.copytree(Path(__file__).parent / "data" / "format1", tmp_path / "stored"))
+    results = ep.load(shutil.copytree(DATA / "format1", tmp_path / "stored"))
     assert results._geometry.positions()[:, 0].tolist() == [0, 1, 2]
     assert set(ep.draw(results)) == {"series", "thermodynamics", "snapshots", "spectrum"}
 

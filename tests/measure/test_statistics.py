@@ -1,13 +1,12 @@
 """The thermodynamics table: responses against closed forms, empty where they mean nothing, and doubted where due."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import HEISENBERG, ring, sigmas
+from helpers import DATA, HEISENBERG, ring, sigmas
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -304,7 +303,7 @@ def test_an_operator_keeps_a_name_that_became_a_column_later():
 
 @SHORT_RUN
 def test_a_run_of_format_1_resumes_with_the_new_columns_empty(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data" / "format1", tmp_path / "stored")
+    folder = shutil.copytree(DATA / "format1", tmp_path / "stored")
     resumed, fresh = (
         ep.Simulation.from_file(folder / "run.toml", {"run.steps": 260}).run(out).thermodynamics
         for out in (folder, None)

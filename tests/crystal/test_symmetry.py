@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from cif_files import spinel
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_cif import spinel
 
 import torchepld as ep
 from torchepld.cli import main

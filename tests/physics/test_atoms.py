@@ -2,13 +2,12 @@
 
 import runpy
 from contextlib import nullcontext
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from helpers import HEISENBERG, final_state, sigmas
+from helpers import HEISENBERG, ROOT, final_state, sigmas
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_lyapunov
@@ -350,8 +349,6 @@ def test_two_temperatures_have_no_equilibrium():
     ],
 )
 def test_a_tutorial_asserts_its_physics_at_small_size(name, size):
-    figure = runpy.run_path(str(Path(__file__).parent.parent / "experiments" / "tutorials" / f"{name}.py"))["main"](
-        **size
-    )
+    figure = runpy.run_path(str(ROOT / "experiments" / "tutorials" / f"{name}.py"))["main"](**size)
     assert figure.axes
     plt.close(figure)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ import torch
 import torchepld as ep
 from torchepld.cli import main
 
+ROOT = Path(__file__).parents[2]
+DATA = ROOT / "tests" / "data"
 HEISENBERG = "dot(S_i, S_j)"
 RING_FILE = """
 [parameters]

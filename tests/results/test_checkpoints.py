@@ -6,13 +6,12 @@ import json
 import os
 import shutil
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import RING_FILE, SPECTRUM, command, outputs, ring
+from helpers import DATA, RING_FILE, SPECTRUM, command, outputs, ring
 
 import torchepld as ep
 from torchepld.results.folder import claim
@@ -20,7 +19,7 @@ from torchepld.simulation.stepper import Stepper
 from torchepld.simulation.storage import Storage
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (run|point)")  # short runs are doubted
-STORED = Path(__file__).parent / "data" / "format1"
+STORED = DATA / "format1"
 
 
 @pytest.fixture
