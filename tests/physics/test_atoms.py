@@ -287,7 +287,7 @@ def test_parameters_and_phonons_keep_their_names_and_the_atoms_come_last():
         ([ep.Onsite("ux * Sz + ux**2")], True, None),
         ([ep.Onsite("e_xx * Sz")], False, None),
         ([ep.Bond("ux_j * Sz_i", offsets=[[1]]), ep.Onsite("-ux * Sz")], True, None),
-        ([ep.Bond("0.1 * stretch", shell=1)], True, None),
+        ([ep.Bond("0.1 * stretch", shell=1)], True, "no effect"),  # the stretches of a ring add up to nothing
         ([ep.Bond("0.1 * stretch", shell=1)], False, "static force of 0.1 along x"),
         ([ep.Bond(f"stretch * ({HEISENBERG} - 0.25)", shell=1)], False, None),
     ],
