@@ -8,6 +8,10 @@ from collections.abc import Iterable
 class InputError(ValueError):
     """Bad input. The message names the key and the remedy; the command exits with status 2.
 
+    Args:
+        key: The input that is at fault, as a run file names it, such as "bond[0].shell". It is kept as `key`.
+        message: What is wrong with it, and what to do. It is kept as `message`.
+
     >>> try:
     ...     Run(dt=-1)
     ... except InputError as error:
@@ -17,7 +21,8 @@ class InputError(ValueError):
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(key, message)
-        self.key, self.message = key, message
+        self.key = key
+        self.message = message
 
     def __str__(self) -> str:
         return f"{self.key}: {self.message}"

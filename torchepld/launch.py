@@ -35,8 +35,10 @@ def launched_as_rank() -> bool:
 
 def local_rank() -> int | None:
     """The rank's number on its node, if the launcher gave one."""
-    own = _number("LOCAL_RANK")
-    return _number("SLURM_LOCALID") if own is None and launched_as_rank() else own
+    number = _number("LOCAL_RANK")
+    if number is None and launched_as_rank():
+        return _number("SLURM_LOCALID")
+    return number
 
 
 def timeout_seconds() -> int:

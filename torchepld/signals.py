@@ -11,8 +11,12 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 @contextlib.contextmanager
 def on_stop_signal(react: Callable[[str], object]) -> Iterator[None]:
     """Call `react` with the signal's name, in place of dying. Only the main thread can be told of signals."""
+
+    def handle(number: int, _frame: object) -> None:
+        react(signal.Signals(number).name)
+
     numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, lambda got, _: react(signal.Signals(got).name)) for number in numbers}
+    before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:

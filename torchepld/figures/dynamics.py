@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from ..algebra.operators import DIPOLES
 from ..energy.sweep import point_label
 from ..results.results import Results
-from .style import by_point, pages, recorded_label, shades, some, stack, with_unit, wrapped
+from .style import by_point, evenly_spread, pages, recorded_label, shades, stack, with_unit, wrapped
 
+# The standard columns of the series, by panel
 GROUPS = (
     ("phonon_re_norm", "phonon_im_norm"),
     ("dipole_norm", "quadrupole_norm"),
@@ -25,6 +26,7 @@ YLABEL_CHARACTERS = 18  # a longer name is taller than its panel, and goes in a 
 
 
 def step_axis(axis: Axes, steps: np.ndarray) -> None:
+    """Label the x axis, and make it logarithmic if the `steps` were recorded that way."""
     gaps = np.diff(steps)
     if len(gaps) > 2 and gaps[-1] > 10 * gaps[0]:
         axis.set_xscale("log")
@@ -36,7 +38,7 @@ def step_axis(axis: Axes, steps: np.ndarray) -> None:
 def _series_panels(results: Results) -> list[list[str]]:
     """The columns in each panel: first the standard GROUPS, and then all that the user asked to record."""
     names = results._parts["series"].metadata["names"]
-    standard = [shown for group in GROUPS if (shown := [name for name in group if name in names])]
+    standard = [[name for name in group if name in names] for group in GROUPS]
     # Every series has Sx, Sy and Sz. They are averaged too only if `record.operators` names them.
     averaged = results._parts["averages"].metadata["names"]
     unasked = ["total_energy", *(name for name in DIPOLES if name not in averaged)]
@@ -50,21 +52,22 @@ def _series_panels(results: Results) -> list[list[str]]:
             recorded[-1].append(name)
         else:
             recorded.append([name])
-    return standard + recorded
+    return [panel for panel in standard if panel] + recorded
 
 
 def series_figures(results: Results) -> list[Figure]:
     """The mean over members, for some of the sweep points, on as many pages as the columns need."""
     values = results._parts["series"].arrays["values"]
     points = list(results._points)
-    shown = [points[n] for n in some(len(points))]
+    shown = [points[n] for n in evenly_spread(len(points))]
     means = {point: values[results._points[point]].mean(0) for point in shown}
     return [_series_page(results, means, groups) for groups in pages(_series_panels(results))]
 
 
 def _series_page(results: Results, means: dict[int, np.ndarray], groups: Sequence[list[str]]) -> Figure:
     """A panel for each of the `groups` of columns. `means` holds (steps, columns) for each sweep point."""
-    header, metadata = results._header, results._parts["series"].metadata
+    header = results._header
+    metadata = results._parts["series"].metadata
     steps = np.array(metadata["steps"])
     marker = "o" if len(steps) < 3 else ""
     several = len(means) > 1
@@ -111,7 +114,9 @@ def _profiles_page(table: pd.DataFrame, names: Sequence[str], units: dict[str, s
     for axis, name in zip(axes, names):
         for (label, rows), shade in zip(points, shades(len(points))):
             rows = rows[rows[name].notna()]
-            x, values, errors = rows["position"], rows[name], rows[f"{name}_err"]
+            x = rows["position"]
+            values = rows[name]
+            errors = rows[f"{name}_err"]
             axis.plot(x, values, "o-", color=shade, linewidth=1, markersize=3, label=label)
             axis.fill_between(x, values - errors, values + errors, color=shade, alpha=0.2, linewidth=0)
         axis.set(xlabel=with_unit("position", units["length"]), ylabel=recorded_label(name, units["energy"]))

@@ -11,16 +11,22 @@ from ..model.site import Site
 from ..results.geometry import GELL_MANN
 from ..results.results import Results
 from .dynamics import step_axis
-from .style import panels, some, stack, with_unit
-from .texture import MOST_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation
+from .style import evenly_spread, joined, panels, stack, with_unit
+from .texture import MAX_FRAMES, SHORTEST, SPIN, Texture, texture_figure, write_animation
 
-MOST_PANELS, FEWEST_FRAMES = 6, 3
+MAX_PANELS = 6  # textures in one figure
+MIN_FRAMES = 3  # that are worth an animation
+MIN_SITES = 16  # that are worth a texture, unless the lattice has fewer
+MAX_TIMES = 1000  # in the history of a chain
 
 
 def _positions(results: Results) -> np.ndarray | None:
     """(sites, 3), if the snapshots hold enough sites for a texture."""
-    snapshots, geometry = results.snapshots, results._geometry
-    if not snapshots or not geometry or len(set(snapshots["sites"])) < max(2, min(geometry.sites, 16)):
+    snapshots = results.snapshots
+    geometry = results._geometry
+    if not snapshots or not geometry:
+        return None
+    if len(set(snapshots["sites"])) < max(2, min(geometry.sites, MIN_SITES)):
         return None
     return geometry.positions()[snapshots["sites"]]
 
@@ -29,14 +35,18 @@ def _frames(results: Results, most: int) -> tuple[np.ndarray, list[str]]:
     """The dipoles (frames, sites, 3) of some snapshots, and their titles."""
     snapshots = results.snapshots
     assert snapshots is not None
-    chosen = some(len(snapshots["step"]), most)
+    chosen = evenly_spread(len(snapshots["step"]), most)
     dipoles = np.stack([results._dipoles(snapshots["state"][n, 0], snapshots["sites"], 0) for n in chosen])
     if results._header.is_monte_carlo:
         times = [f"sweep {snapshots['step'][n]}" for n in chosen]
     else:
         times = [f"t = {snapshots['time'][n]:g}" for n in chosen]
-    label = point_label(results._header.swept, next(iter(results._points)))
-    return dipoles, [", ".join(filter(None, [label, time])) for time in times]
+    return dipoles, [joined(_first_point(results), time) for time in times]
+
+
+def _first_point(results: Results) -> str:
+    """The label of the sweep point whose first member is shown."""
+    return point_label(results._header.swept, next(iter(results._points)))
 
 
 def _names(results: Results) -> tuple[str, ...]:
@@ -44,21 +54,24 @@ def _names(results: Results) -> tuple[str, ...]:
 
 
 def snapshots_figure(results: Results) -> Figure:
-    positions, snapshots = _positions(results), results.snapshots
+    """Textures at some times, or for a chain with many snapshots their history, or for a few sites the first one's."""
+    positions = _positions(results)
+    snapshots = results.snapshots
     assert snapshots is not None
     if positions is None:
         return site_figure(results)
-    if results._geometry and len(results._geometry.vectors) == 1 and len(snapshots["step"]) > MOST_PANELS:
+    if results._geometry and len(results._geometry.vectors) == 1 and len(snapshots["step"]) > MAX_PANELS:
         return _history_figure(results, positions)
-    dipoles, titles = _frames(results, MOST_PANELS)
+    dipoles, titles = _frames(results, MAX_PANELS)
     return texture_figure(positions, dipoles, titles, results._header.length_unit, _names(results))
 
 
 def animate(results: Results, path: Path) -> Path | None:
+    """Write the textures as a GIF and return its path, or None if there are too few sites or snapshots."""
     positions = _positions(results)
-    if positions is None or not results.snapshots or len(results.snapshots["step"]) < FEWEST_FRAMES:
+    if positions is None or not results.snapshots or len(results.snapshots["step"]) < MIN_FRAMES:
         return None
-    dipoles, titles = _frames(results, MOST_FRAMES)
+    dipoles, titles = _frames(results, MAX_FRAMES)
     texture = Texture(positions, np.linalg.norm(dipoles, axis=-1).max(), results._header.length_unit, _names(results))
     return write_animation(path, texture, dipoles, titles)
 
@@ -66,16 +79,17 @@ def animate(results: Results, path: Path) -> Path | None:
 def _history_figure(results: Results, positions: np.ndarray) -> Figure:
     """A chain's three components over position and time."""
     assert results.snapshots is not None
-    steps = results.snapshots["step"][some(len(results.snapshots["step"]), 1000)]
+    steps = results.snapshots["step"][evenly_spread(len(results.snapshots["step"]), MAX_TIMES)]
     dipoles, _ = _frames(results, len(steps))
     along = positions[:, np.ptp(positions, axis=0).argmax()]
-    order, length = np.argsort(along), max(np.abs(dipoles).max(), SHORTEST)
+    order = np.argsort(along)
+    length = max(np.abs(dipoles).max(), SHORTEST)
     figure, axes = panels(3, 1, (7.5, 1.9), sharex=True)
     for n, (axis, name) in enumerate(zip(axes.flat, _names(results))):
         image = axis.pcolormesh(steps, along[order], dipoles[:, order, n].T, cmap="coolwarm", vmin=-length, vmax=length)
         axis.set_ylabel(with_unit("position", results._header.length_unit))
         figure.colorbar(image, ax=axis, label=name, pad=0.02, aspect=10)
-    axes[0, 0].set_title(point_label(results._header.swept, next(iter(results._points))), fontsize=10)
+    axes[0, 0].set_title(_first_point(results), fontsize=10)
     axes[-1, 0].set_xlim(steps[0], steps[-1])
     step_axis(axes[-1, 0], steps)
     return figure
@@ -90,17 +104,19 @@ def _moments_shown(site: Site) -> tuple[str, ...]:
 
 def site_figure(results: Results) -> Figure:
     """The first recorded site of the first member: its quadrupoles (or what it has) beside -Re a."""
-    snapshots, kinds = results.snapshots, results._kinds
+    snapshots = results.snapshots
+    kinds = results._kinds
     assert snapshots is not None
     site = kinds.of(snapshots["sites"][0])
-    state, steps = snapshots["state"][:, 0, 0], snapshots["step"]
+    state = snapshots["state"][:, 0, 0]  # (snapshots, params)
+    steps = snapshots["step"]
     names = _moments_shown(site)
     moments = kinds.expect(site, names, state)
     displacements, _ = np.split(state[:, kinds.layout.bosons], 2, axis=1)
     figure, axes = stack(len(names), 1.25)
     for n, (axis, name) in enumerate(zip(axes.flat, names)):
         axis.plot(steps, moments[:, n], linewidth=0.8, label="moment")
-        if displacements.shape[1] == len(names):
+        if displacements.shape[1] == len(names):  # one phonon to each moment, which it follows at rest
             axis.plot(steps, -displacements[:, n], linewidth=0.8, label=r"$-\mathrm{Re}\, a$")
         axis.set_ylabel(name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)

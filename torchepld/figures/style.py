@@ -1,8 +1,9 @@
 """What the figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,8 +32,10 @@ LABELS = {
     "omega": r"$\omega$",
 }
 ENERGIES = ("energy", "total_energy", "temperature", "lattice_temperature", "omega")
-MOST_CURVES = 8
+MAX_CURVES = 8  # in one panel, before their colours run together
+FEW_POINTS = 7  # up to so many values along an axis are drawn as separate points or curves, and not as a map
 PANELS_PER_PAGE = 9
+Layout = Literal["constrained", "compressed"] | None
 Panel = TypeVar("Panel")
 
 
@@ -40,7 +43,13 @@ def with_unit(text: str, unit: str) -> str:
     return f"{text} ({unit})" if unit else text
 
 
+def joined(*parts: str) -> str:
+    """A title from those of its `parts` that are not empty."""
+    return ", ".join(part for part in parts if part)
+
+
 def axis_label(name: str, energy_unit: str = "") -> str:
+    """The symbol of a table's column, with its unit if the model has one."""
     unit = energy_unit if name in ENERGIES else ""
     if name == "susceptibility" and energy_unit:
         unit = f"1/{energy_unit}"
@@ -58,9 +67,9 @@ def pages(contents: Sequence[Panel]) -> list[Sequence[Panel]]:
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), layout: Any = "constrained", **options: Any
+    rows: int, columns: int, size: tuple[float, float] = (3.6, 2.6), layout: Layout = "constrained", **options: Any
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its (rows, columns) axes, each of `size` inches."""
+    """A figure and its (rows, columns) axes, each of `size` inches. The `options` go to `Figure.subplots`."""
     figure = Figure(figsize=(max(5.0, size[0] * columns), size[1] * rows + 0.6), layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
@@ -71,7 +80,7 @@ def panels(
 def wrapped(count: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Axes]]:
     """So many panels, in rows of up to three."""
     columns = 2 if count == 4 else min(count, 3)
-    figure, axes = panels(-(-count // columns), columns, size, **options)
+    figure, axes = panels(math.ceil(count / columns), columns, size, **options)
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])
@@ -80,7 +89,7 @@ def wrapped(count: int, size: tuple[float, float], **options: Any) -> tuple[Figu
 def stack(rows: int, height: float, legend_room: bool = False) -> tuple[Figure, np.ndarray]:
     """A column of panels over one x axis. Fixed margins draw three times as fast as fitted ones."""
     figure, axes = panels(rows, 1, (8.5 if legend_room else 6.5, height), layout=None, sharex=True)
-    inch = 1 / figure.get_figheight()
+    inch = 1 / figure.get_figheight()  # as a fraction of the height
     right = 0.76 if legend_room else 0.97
     figure.subplots_adjust(left=0.13, right=right, bottom=0.5 * inch, top=1 - 0.35 * inch, hspace=0.08)
     return figure, axes
@@ -91,17 +100,24 @@ def shades(count: int) -> list[tuple[float, ...]]:
     return [colormaps["viridis"](x) for x in np.linspace(0, 0.85, count)]
 
 
-def some(count: int, most: int = MOST_CURVES) -> list[int]:
-    """At most `most` indices, evenly spread."""
+def evenly_spread(count: int, most: int = MAX_CURVES) -> list[int]:
+    """At most `most` of the indices below `count`, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
-def by_point(table: pd.DataFrame, own: Sequence[str], most: int = MOST_CURVES) -> list[tuple[str, pd.DataFrame]]:
-    """The label and the rows of some sweep points. The swept parameters stand before the table's `own` columns."""
-    swept = list(table.columns[: min(table.columns.get_loc(name) for name in own if name in table)])
+def by_point(table: pd.DataFrame, leading: Sequence[str], most: int = MAX_CURVES) -> list[tuple[str, pd.DataFrame]]:
+    """The label and the rows of at most `most` sweep points.
+
+    A table does not say which columns are swept parameters. They are those before the first of the `leading` names.
+    """
+    first_column = min(table.columns.get_loc(name) for name in leading if name in table)
+    swept = list(table.columns[:first_column])
     groups = [rows for _, rows in table.groupby(swept, sort=False)] if swept else [table]
-    shown = [groups[n] for n in some(len(groups), most)]
-    return [(point_label({name: rows[name].to_numpy() for name in swept}, 0), rows) for rows in shown]
+    points = []
+    for number in evenly_spread(len(groups), most):
+        rows = groups[number]
+        points.append((point_label({name: rows[name].to_numpy() for name in swept}, 0), rows))
+    return points
 
 
 def save(figure: Figure, path: Path) -> Path:
