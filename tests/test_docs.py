@@ -1,6 +1,7 @@
 """The manual's examples and the tutorials run, and the manual covers the public surface."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -50,11 +51,49 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
 @pytest.mark.parametrize("name", ep.__all__)
 def test_a_public_docstrings_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {each: getattr(ep, each) for each in ep.__all__} | {"ep": ep, "torchepld": ep, "torch": torch, "np": np}
+    names = {key: getattr(ep, key) for key in ep.__all__} | {"ep": ep, "torchepld": ep, "torch": torch, "np": np}
     runner = doctest.DocTestRunner()
     for test in doctest.DocTestFinder().find(names[name], name, globs=names):
         runner.run(test)
-    assert not runner.failures and f".{name}\n" in (ROOT / "docs" / "api.md").read_text()
+    assert not runner.failures
+
+
+def test_the_reference_lists_every_public_name_where_it_is_defined():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(f"{getattr(ep, name).__module__}.{name}" for name in ep.__all__)
+
+
+def undocumented_arguments(function):
+    """The arguments of a function, or of a class's constructor, that have no entry under `Args:`."""
+    text = inspect.getdoc(function) or ""
+    if inspect.isclass(function):
+        text += "\n\n" + (inspect.getdoc(function.__init__) or "")
+    entries = re.findall(r"^    ([\w*, ]+):", "".join(re.findall(r"^Args:\n((?:    .*\n?)+)", text, re.M)), re.M)
+    documented = set(re.findall(r"\w+", " ".join(entries)))
+    arguments = [name for name in inspect.signature(function).parameters if name != "self" and name[0] != "_"]
+    return [name for name in arguments if name not in documented]
+
+
+@pytest.mark.parametrize("name", sorted(set(ep.__all__) - {"RunError", "EpldWarning"}))  # those take a message alone
+def test_every_public_argument_is_documented(name):
+    public = getattr(ep, name)
+    callables = {name: public}
+    if inspect.isclass(public) and not issubclass(public, BaseException):
+        methods = inspect.getmembers(public, lambda member: inspect.isfunction(member) or inspect.ismethod(member))
+        callables |= {method: function for method, function in methods if not method.startswith("_")}
+    missing = {label: undocumented_arguments(function) for label, function in callables.items()}
+    assert {label: arguments for label, arguments in missing.items() if arguments} == {}
+
+
+def test_an_argument_that_only_the_prose_mentions_is_not_documented():
+    def damp(friction, matrix):
+        """Damp with a `matrix`.
+
+        Args:
+            friction: The size of the damping.
+        """
+
+    assert undocumented_arguments(damp) == ["matrix"]
 
 
 def test_the_architecture_page_shows_real_files():
