@@ -1,4 +1,8 @@
-"""Integrates Gaussian phonons out. A mode of energy w |a|^2 + V (a + a*) leaves -V^2 / w to the electrons."""
+"""Integrates Gaussian phonons out. A mode of energy w |a|^2 + V (a + a*) leaves -V^2 / w to the electrons.
+
+V is a polynomial in the electrons' moments. Since a + a* = 2 Re a, what multiplies the mode's coordinate is 2V, its
+*source*. Completing the square gives the *binding energy* -V^2 / w, and a Gaussian about the rest a = -V / w.
+"""
 
 import functools
 import itertools
@@ -10,90 +14,132 @@ import numpy as np
 from .coefficient import Coefficient
 from .long_range import CollectiveModes
 from .phonons.modes import LocalModes, ModeSet
-from .polynomial import Energy, Interaction, Polynomial, Role, add, multiply, scale, without
+from .polynomial import Energy, Interaction, Monomial, Polynomial, Role, add, multiply, scale, without
 from .system import System
 
-MOST_MONOMIALS = 40  # of one V; the square of a longer one costs more than moving the mode itself
+MAX_MONOMIALS = 40  # of one V; the square of a longer one costs more than moving the mode itself
 
 
 class Reduction(NamedTuple):
+    """A model whose simple local modes have been integrated out."""
+
     energy: Energy  # with the long-range terms' fields, and without the `gaussian` modes
-    gaussian: list[LocalModes]
+    gaussian: list[LocalModes]  # those that were integrated out
     explicit: list[ModeSet]  # the local modes that stay
+
+
+class SourcePart(NamedTuple):
+    """What one interaction adds to the source of a mode: its coefficient times this polynomial."""
+
+    interaction: Interaction
+    polynomial: Polynomial
+
+
+Sources = dict[tuple[int, int], list[SourcePart]]  # by the (sublattice, slot) of the mode
+
+
+def _holds_slot(monomial: Monomial, slots: range) -> bool:
+    """Whether a coordinate of one of these `slots` stands in the monomial."""
+    return any(variable.is_coordinate and variable.component.number in slots for variable in monomial)
 
 
 def terms_with(system: System, modes: ModeSet | CollectiveModes) -> list[Interaction]:
     """The interactions, other than their own energy, in which these modes stand."""
-    return [
-        each
-        for each in system.interactions
-        if each.role == Role.COUPLING
-        and any(v.is_coordinate and v.component.number in modes.slots for monomial in each.polynomial for v in monomial)
-    ]
+    terms = []
+    for interaction in system.interactions:
+        if interaction.role != Role.COUPLING:
+            continue
+        if any(_holds_slot(monomial, modes.slots) for monomial in interaction.polynomial):
+            terms.append(interaction)
+    return terms
 
 
 def is_gaussian(system: System, modes: ModeSet | CollectiveModes) -> bool:
-    """Whether, given the electrons, these modes are Gaussian about their rest with their own frequencies."""
-    return all(
-        sum(variable.is_coordinate for variable in monomial) == 1
-        for each in terms_with(system, modes)
-        for monomial in each.polynomial
-        if any(variable.is_coordinate and variable.component.number in modes.slots for variable in monomial)
-    )
+    """Whether, given the electrons, these modes are Gaussian about their rest with their own frequencies.
 
-
-def _sources(system: System, modes: LocalModes) -> dict[tuple[int, int], list[tuple[Interaction, Polynomial]]] | None:
-    """By (sublattice, slot), the parts of 2V; or None if the modes' terms are not that simple."""
-    found = defaultdict(list)
-    for each in terms_with(system, modes):
-        parts: dict[tuple[int, int], Polynomial] = defaultdict(dict)
-        for monomial, factor in each.polynomial.items():
-            place, *others = [n for n, variable in enumerate(monomial) if variable.is_coordinate]
-            sublattice, offset, (_, slot) = monomial[place]
-            if others or any(offset) or slot not in modes.slots:
-                return None
-            parts[sublattice, slot][without(monomial, place)] = factor
-        for mode, polynomial in parts.items():
-            found[mode].append((each, polynomial))
-    longest = max((sum(len(polynomial) for _, polynomial in parts) for parts in found.values()), default=0)
-    return found if longest <= MOST_MONOMIALS else None
+    They are if no coupling multiplies one of their coordinates by a second coordinate.
+    """
+    for interaction in terms_with(system, modes):
+        for monomial in interaction.polynomial:
+            coordinates = sum(variable.is_coordinate for variable in monomial)
+            if coordinates > 1 and _holds_slot(monomial, modes.slots):
+                return False
+    return True
 
 
 def integrate_out(system: System) -> Reduction:
-    energy, gaussian, explicit = list(system.interactions), [], []
+    """Replace each set of Einstein modes whose terms are simple enough by its binding energy."""
+    energy = list(system.interactions)
+    gaussian: list[LocalModes] = []
+    explicit: list[ModeSet] = []
     for modes in system.phonons:
         if isinstance(modes, CollectiveModes):
             continue
-        sources = _sources(system, modes) if isinstance(modes, LocalModes) else None
-        if sources is None or not isinstance(modes, LocalModes):
+        if not isinstance(modes, LocalModes):
+            explicit.append(modes)
+            continue
+        sources = _sources(system, modes)
+        if sources is None:
             explicit.append(modes)
             continue
         gaussian.append(modes)
-        own = set(terms_with(system, modes))
-        energy = [each for each in energy if each not in own and not _is_own_energy(each, modes)]
-        energy += _binding(system, modes, sources)
+        couplings = set(terms_with(system, modes))
+        energy = [term for term in energy if term not in couplings and not _is_harmonic_energy(term, modes)]
+        energy += _binding_energy(system, modes, sources)
     return Reduction(tuple(energy), gaussian, explicit)
 
 
-def _is_own_energy(interaction: Interaction, modes: ModeSet) -> bool:
-    return interaction.role == Role.HARMONIC and next(iter(interaction.polynomial))[0].component.number in modes.slots
+def _sources(system: System, modes: LocalModes) -> Sources | None:
+    """The parts of each mode's 2V.
+
+    It is None unless every monomial of their couplings holds just one coordinate, which is that of one of these modes
+    in the cell itself. It is also None if a V is too long to be squared.
+    """
+    sources: Sources = defaultdict(list)
+    for interaction in terms_with(system, modes):
+        by_mode: dict[tuple[int, int], Polynomial] = defaultdict(dict)
+        for monomial, factor in interaction.polynomial.items():
+            place, *further_places = [place for place, variable in enumerate(monomial) if variable.is_coordinate]
+            coordinate = monomial[place]
+            slot = coordinate.component.number
+            if further_places or any(coordinate.offset) or slot not in modes.slots:
+                return None
+            by_mode[coordinate.sublattice, slot][without(monomial, place)] = factor
+        for mode, polynomial in by_mode.items():
+            sources[mode].append(SourcePart(interaction, polynomial))
+    for parts in sources.values():
+        if sum(len(part.polynomial) for part in parts) > MAX_MONOMIALS:
+            return None
+    return sources
 
 
-def _binding(
-    system: System, modes: LocalModes, sources: dict[tuple[int, int], list[tuple[Interaction, Polynomial]]]
-) -> list[Interaction]:
-    squares: dict[tuple[int, Interaction, Interaction], list[Polynomial]] = defaultdict(list)
+def _is_harmonic_energy(interaction: Interaction, modes: ModeSet) -> bool:
+    """Whether it is the w |a|^2 of these modes. Such a term belongs to one set, so any of its variables tells."""
+    if interaction.role != Role.HARMONIC:
+        return False
+    first_monomial = next(iter(interaction.polynomial))
+    return first_monomial[0].component.number in modes.slots
+
+
+def _binding_energy(system: System, modes: LocalModes, sources: Sources) -> list[Interaction]:
+    """-V^2 / w, as one interaction for each sublattice and each pair of the interactions that make up V."""
+    # -V^2 is -1/4 of the source's square, in which the product of two different parts stands twice.
+    products: dict[tuple[int, Interaction, Interaction], list[Polynomial]] = defaultdict(list)
     for (sublattice, _), parts in sources.items():
-        for (left, p), (right, q) in itertools.combinations_with_replacement(parts, 2):
-            squares[sublattice, left, right].append(scale(multiply(p, q), -0.25 if left is right else -0.5))
-    cells, found = system.lattice.cells, []
-    product = functools.cache(Coefficient.product)
-    for (sublattice, left, right), polynomials in squares.items():
-        by_cell = [
-            each.coefficient if each.items is None else each.coefficient.take(each.items) for each in (left, right)
-        ]
-        inverse = modes.inverse_frequency.take(np.arange(cells) * len(system.sites) + sublattice)
-        coefficient = product(*by_cell, inverse)
+        for first, second in itertools.combinations_with_replacement(parts, 2):
+            weight = -0.25 if first.interaction is second.interaction else -0.5
+            product = scale(multiply(first.polynomial, second.polynomial), weight)
+            products[sublattice, first.interaction, second.interaction].append(product)
+
+    cells = system.lattice.cells
+    shared_product = functools.cache(Coefficient.product)  # equal factors give one coefficient, and so one table
+    terms = []
+    for (sublattice, left, right), polynomials in products.items():
+        sites = np.arange(cells) * len(system.sites) + sublattice
+        inverse_frequency = modes.inverse_frequency.take(sites)
+        coefficient = shared_product(left.coefficient_by_cell(), right.coefficient_by_cell(), inverse_frequency)
         items = np.arange(cells) if coefficient.per_place else None
-        found.append(Interaction(modes.key, Role.ELECTRONIC, coefficient, add(polynomials), items))
-    return [each for each in found if each.polynomial]
+        polynomial = add(polynomials)
+        if polynomial:
+            terms.append(Interaction(modes.key, Role.ELECTRONIC, coefficient, polynomial, items))
+    return terms
