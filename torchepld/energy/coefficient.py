@@ -106,11 +106,15 @@ class Coefficient:
         return self.table(START, members)[0]
 
     def vanishes(self, members: Members) -> bool:
-        """Whether it is known to be 0 throughout. A 0 whose gradient is wanted does not count, as its term must stay."""
+        """Whether it is known to be 0 throughout. A 0 whose gradient is wanted does not count."""
         if self.timed:
             return False
         values = self.initial(members)
         return not values.requires_grad and not values.any()
+
+    def is_ever_nonzero(self, members: Members) -> np.ndarray:
+        """(members | 1,): whether any of its items differs from 0. One that depends on time is taken to."""
+        return self.initial(members).ne(0).any(1).numpy() | self.timed
 
     def bound(self, members: Members, until: float) -> Bound:
         """How large it gets up to the time `until`, and how fast it changes.

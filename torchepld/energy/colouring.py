@@ -199,7 +199,7 @@ def _classes(size: int, reach: int, periodic: bool, seam: bool) -> np.ndarray:
     """(size,): the place in the tile of each cell along a direction. Cells of one class get the same colours.
 
     The period must exceed the `reach` of the edges, and around a ring it must divide the `size`. That can make it as
-    long as the ring. A `seam` avoids this: the shortest period is repeated, and the last cells get classes of their own.
+    long as the ring. A `seam` avoids this: the shortest period repeats, and the last cells get classes of their own.
     """
     shortest = reach + 1
     periods = (period for period in range(shortest, size) if not periodic or size % period == 0)

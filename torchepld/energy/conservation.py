@@ -19,7 +19,7 @@ from ..algebra.operators import gell_mann_matrices
 from ..crystal.lattice import shifted_cells
 from .evaluation import components_of
 from .long_range import LongRange
-from .polynomial import MOMENT, PRESENCE, Interaction, Monomial, Offset, Polynomial, Variable, difference, seen_from
+from .polynomial import Interaction, Monomial, Offset, Polynomial, RelativeSite, Variable, difference, seen_from
 from .sweep import Members
 from .system import System
 from .values import Values
@@ -38,10 +38,22 @@ class Cluster(NamedTuple):
     overlaps: np.ndarray  # (members | 1, terms, terms): the sums over cells of the products of their coefficients
 
     @property
+    def variables(self) -> list[Variable]:
+        """The moments that stand in it, sorted."""
+        monomials = (monomial for polynomial in self.polynomials for monomial in polynomial)
+        return sorted({variable for monomial in monomials for variable in _turning(monomial)})
+
+    @property
     def sublattices(self) -> list[int]:
         """Those whose moments stand in it."""
-        monomials = (monomial for polynomial in self.polynomials for monomial in polynomial)
-        return sorted({variable.sublattice for monomial in monomials for variable in monomial if _turns(variable)})
+        return sorted({variable.sublattice for variable in self.variables})
+
+
+class Support(NamedTuple):
+    """What the monomials of one cluster have in common. Only such monomials can cancel each other's changes."""
+
+    sites: frozenset[RelativeSite]  # those of the moments
+    fixed_factors: Monomial  # those that do not turn
 
 
 def sources_are_coupled(term: LongRange, members: Members) -> np.ndarray:
@@ -70,26 +82,35 @@ def conserves_a_moment(system: System, members: Members, time: float) -> np.ndar
     conditions = []
     for cluster in _clusters(system, members, time):
         sublattices = cluster.sublattices
-        if not any(bases[b].size for b in sublattices):
+        if not any(bases[sublattice].size for sublattice in sublattices):
             continue
         changes = turns.changes(cluster)
         weights = _weights(cluster, turns)
         if len(weights) == 1:  # the cluster demands the same of all members
-            narrowed = _narrowed([bases[b] for b in sublattices], _form(weights, changes)[0])
+            narrowed = _narrowed([bases[sublattice] for sublattice in sublattices], _form(weights, changes)[0])
             for sublattice, basis in zip(sublattices, narrowed):
                 bases[sublattice] = basis
-        own = {b: bases[b] for b in sublattices}
-        conditions.append(Condition(own, _form(weights, changes @ _block_diagonal(list(own.values())))))
+        bases_of_cluster = {sublattice: bases[sublattice] for sublattice in sublattices}
+        changes_of_candidates = changes @ _block_diagonal(list(bases_of_cluster.values()))
+        conditions.append(Condition(bases_of_cluster, _form(weights, changes_of_candidates)))
         if not any(basis.size for basis in bases):
             return np.zeros(1, bool)
+    return _meets_all(conditions, bases)
 
-    # The candidates have to meet all conditions at once.
+
+def _meets_all(conditions: list[Condition], bases: list[np.ndarray]) -> np.ndarray:
+    """(members | 1,): whether some X within the `bases` of all sublattices meets all `conditions` at once.
+
+    Their forms are positive semi-definite, so a null vector of their sum is one of each.
+    """
     starts = np.cumsum([0, *(basis.shape[1] for basis in bases)])
-    count = max((len(condition.form) for condition in conditions), default=1)
-    total = np.zeros((count, starts[-1], starts[-1]))
+    member_count = max((len(condition.form) for condition in conditions), default=1)
+    total = np.zeros((member_count, starts[-1], starts[-1]))
     for earlier_bases, form in conditions:
-        places = np.concatenate([np.arange(starts[b], starts[b + 1]) for b in earlier_bases])
-        change_of_basis = _block_diagonal([earlier.T @ bases[b] for b, earlier in earlier_bases.items()])
+        places = np.concatenate([np.arange(starts[sublattice], starts[sublattice + 1]) for sublattice in earlier_bases])
+        # Later clusters may have narrowed the bases in which this form was written.
+        overlaps = [earlier.T @ bases[sublattice] for sublattice, earlier in earlier_bases.items()]
+        change_of_basis = _block_diagonal(overlaps)
         total[:, places[:, None], places] += change_of_basis.T @ form @ change_of_basis
     return np.linalg.eigvalsh(total)[:, 0] <= NO_CHANGE
 
@@ -127,32 +148,38 @@ def _narrowed(bases: list[np.ndarray], form: np.ndarray) -> list[np.ndarray]:
 
 
 def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
-    """Written out, since scipy.linalg is slow to import."""
-    return np.block(
-        [
-            [block if row == column else np.zeros((len(block), other.shape[1])) for column, other in enumerate(blocks)]
-            for row, block in enumerate(blocks)
-        ]
-    )
+    """The matrix with these `blocks` on its diagonal. It is written out, since scipy.linalg is slow to import."""
+    rows = []
+    for number, block in enumerate(blocks):
+        row = [np.zeros((len(block), other.shape[1])) for other in blocks]
+        row[number] = block
+        rows.append(row)
+    return np.block(rows)
 
 
 def _clusters(system: System, members: Members, time: float) -> Iterator[Cluster]:
+    """All clusters, made one by one, since the first few often settle the question."""
+    yield from _one_site_clusters(system, members)
+    yield from _clusters_of_energy(system, members, time)
+
+
+def _one_site_clusters(system: System, members: Members) -> Iterator[Cluster]:
     """Friction and long-range terms feel each of their operators site by site, so each is a cluster by itself."""
-    operators = [
-        (term.operators, term.strength.initial(members).ne(0).any(1).numpy() | term.strength.timed)
-        for term in system.friction
-    ]
+    operators = [(term.operators, term.strength.is_ever_nonzero(members)) for term in system.friction]
     operators += [(term.sources, sources_are_coupled(term, members)) for term in system.long_range]
     for site_operators, acts in operators:
         for operator in site_operators:
             for polynomial in operator.values():
-                if any(map(_turns, (variable for monomial in polynomial for variable in monomial))):
+                if any(_turning(monomial) for monomial in polynomial):
                     yield Cluster([polynomial], acts.astype(float).reshape(-1, 1, 1))
 
-    by_support: dict[object, dict[tuple[Interaction, Offset], Polynomial]] = defaultdict(lambda: defaultdict(dict))
+
+def _clusters_of_energy(system: System, members: Members, time: float) -> Iterator[Cluster]:
+    """The monomials of the local energy, grouped by their support. A term is an interaction with an anchor."""
+    by_support: dict[Support, dict[tuple[Interaction, Offset], Polynomial]] = defaultdict(lambda: defaultdict(dict))
     for interaction in system.energy:
         for monomial, factor in interaction.polynomial.items():
-            if any(map(_turns, monomial)):
+            if _turning(monomial):
                 anchor, support = _support(monomial)
                 by_support[support][interaction, anchor][monomial] = factor
     for terms in by_support.values():
@@ -162,16 +189,18 @@ def _clusters(system: System, members: Members, time: float) -> Iterator[Cluster
         yield Cluster(polynomials, coefficients @ coefficients.swapaxes(1, 2))
 
 
-def _turns(variable: Variable) -> bool:
-    return variable.component.kind == MOMENT and variable.component != PRESENCE
+def _turning(monomial: Monomial) -> list[Variable]:
+    """Its factors that change when the sites turn."""
+    return [variable for variable in monomial if variable.is_electronic]
 
 
-def _support(monomial: Monomial) -> tuple[Offset, object]:
-    """The cell of its first site; and as seen from there, its sites and its factors that do not turn."""
-    anchor = min(variable.offset for variable in monomial if _turns(variable))
+def _support(monomial: Monomial) -> tuple[Offset, Support]:
+    """Its *anchor*, which is the cell of its first site, and its support as seen from there."""
+    anchor = min(variable.offset for variable in _turning(monomial))
     moved = [variable._replace(offset=difference(variable.offset, anchor)) for variable in monomial]
-    sites = frozenset(variable.site for variable in moved if _turns(variable))
-    return anchor, (sites, tuple(variable for variable in moved if not _turns(variable)))
+    sites = frozenset(variable.site for variable in moved if variable.is_electronic)
+    fixed_factors = tuple(variable for variable in moved if not variable.is_electronic)
+    return anchor, Support(sites, fixed_factors)
 
 
 def _by_anchor_cell(
@@ -197,22 +226,40 @@ class Turns:
 
     def size(self, polynomial: Polynomial) -> float:
         """About its largest monomial, against which a change counts as rounding."""
-        return max(
-            abs(factor) * np.prod([self.operator_sizes[v.component.number] for v in monomial if _turns(v)])
-            for monomial, factor in polynomial.items()
-        )
+        sizes = []
+        for monomial, factor in polynomial.items():
+            of_operators = [self.operator_sizes[variable.component.number] for variable in _turning(monomial)]
+            sizes.append(abs(factor) * np.prod(of_operators))
+        return max(sizes)
 
     def changes(self, cluster: Cluster) -> np.ndarray:
         """(terms, states, generators): d polynomial / d angle at random states, scaled to give means over them."""
-        polynomials = cluster.polynomials
-        variables = sorted({v for polynomial in polynomials for monomial in polynomial for v in monomial if _turns(v)})
-        starts = np.cumsum([0, *(self.levels[b] ** 2 - 1 for b in cluster.sublattices)])
-        columns = dict(zip(cluster.sublattices, map(slice, starts, starts[1:])))
+        sublattices = cluster.sublattices
+        starts = np.cumsum([0, *(self.levels[sublattice] ** 2 - 1 for sublattice in sublattices)])
+        columns = {sublattice: slice(start, end) for sublattice, start, end in zip(sublattices, starts, starts[1:])}
         count = starts[-1] + SPARE_STATES
+        moments, rates = self._moments_and_rates(cluster.variables, count)
 
-        states: dict[tuple[int, Offset], tuple[np.ndarray, np.ndarray]] = {}
-        moments: dict[Variable, np.ndarray] = {}
-        rates: dict[Variable, np.ndarray] = {}
+        # The chain rule: d polynomial / d angle is the sum of d polynomial / d moment times d moment / d angle.
+        changes = np.zeros((len(cluster.polynomials), count, starts[-1]))
+        for change, polynomial in zip(changes, cluster.polynomials):
+            slopes: dict[Variable, np.ndarray] = defaultdict(lambda: np.zeros(count))
+            for monomial, factor in polynomial.items():
+                turning = _turning(monomial)  # the other factors are common to the cluster
+                for place, variable in enumerate(turning):
+                    others = [moments[other] for other in turning[:place] + turning[place + 1 :]]
+                    slopes[variable] += factor * np.prod(others, axis=0)
+            for variable, slope in slopes.items():
+                change[:, columns[variable.sublattice]] += slope[:, None] * rates[variable]
+        return changes / np.sqrt(count)
+
+    def _moments_and_rates(
+        self, variables: list[Variable], count: int
+    ) -> tuple[dict[Variable, np.ndarray], dict[Variable, np.ndarray]]:
+        """At `count` random states: each variable's (states,) values, and (states, generators) d moment / d angle."""
+        states: dict[RelativeSite, tuple[np.ndarray, np.ndarray]] = {}
+        moments = {}
+        rates = {}
         for variable in variables:
             levels = self.levels[variable.sublattice]
             if variable.site not in states:
@@ -222,18 +269,7 @@ class Turns:
             moments[variable] = (c.conj() * applied).sum(1).real
             # With dc = -i X c d angle, the moment changes by 2 Im <O c, X c>.
             rates[variable] = 2 * np.einsum("sa,xas->sx", applied.conj(), turned).imag
-
-        changes = np.zeros((len(polynomials), count, starts[-1]))
-        for change, polynomial in zip(changes, polynomials):
-            slopes: dict[Variable, np.ndarray] = defaultdict(lambda: np.zeros(count))
-            for monomial, factor in polynomial.items():
-                turning = [variable for variable in monomial if _turns(variable)]  # the rest is common to the cluster
-                for place, variable in enumerate(turning):
-                    others = [moments[other] for other in turning[:place] + turning[place + 1 :]]
-                    slopes[variable] += factor * np.prod(others, axis=0)
-            for variable, slope in slopes.items():
-                change[:, columns[variable.sublattice]] += slope[:, None] * rates[variable]
-        return changes / np.sqrt(count)
+        return moments, rates
 
     def _random_states(self, levels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """c (states, N), and X c for each generator, (generators, N, states)."""

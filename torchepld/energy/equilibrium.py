@@ -28,7 +28,7 @@ from .polynomial import MOMENT, PRESENCE
 from .sweep import Members
 from .system import System
 
-SAME_TEMPERATURE = 1e-9  # relative
+SAME_TEMPERATURE = 1e-9  # relative; temperatures that differ by less count as one
 BATH_KEY = "bath.temperature"
 
 
@@ -99,12 +99,12 @@ class Equilibrium:
             Kind.NO_CONTACT: self._no_contact,
             Kind.CONSERVED_MOMENT: self._conserved_moment,
         }
-        found = []
+        obstacles = []
         for kind in sorted(kinds, key=lambda kind: kind.value):
             if kind not in self._obstacles:
                 self._obstacles[kind] = [obstacle for obstacle in finders[kind]() if obstacle.affects.any()]
-            found += self._obstacles[kind]
-        return found
+            obstacles += self._obstacles[kind]
+        return obstacles
 
     def is_blocked(self, kinds: Iterable[Kind]) -> np.ndarray:
         """(members,): whether an obstacle of one of these `kinds` affects each."""
@@ -173,14 +173,15 @@ class Equilibrium:
         return [self._obstacle(Kind.MEMBERS_DIFFER, "run.ensembles", reason, remedy, self.system.sweep.members_differ)]
 
     def _reservoirs(self) -> list[Obstacle]:
+        """One for each reservoir with a temperature of its own. It affects the members where that differs."""
         reason = "a reservoir's temperature is not that of the bath"
         remedy = "Give the bath and all reservoirs one temperature."
         tolerance = SAME_TEMPERATURE * self.hottest
-        found = []
+        obstacles = []
         for key, low, high in self._reservoir_ranges:
             differs = (low < self.temperature - tolerance) | (high > self.temperature + tolerance)
-            found.append(self._obstacle(Kind.RESERVOIR, key, reason, remedy, differs))
-        return found
+            obstacles.append(self._obstacle(Kind.RESERVOIR, key, reason, remedy, differs))
+        return obstacles
 
     def _zero_temperature(self) -> list[Obstacle]:
         reason = "the temperature is 0, and T = 0 has no Boltzmann weight"
@@ -188,6 +189,7 @@ class Equilibrium:
         return [self._obstacle(Kind.ZERO_TEMPERATURE, BATH_KEY, reason, remedy, self.temperature <= 0)]
 
     def _gradient(self) -> list[Obstacle]:
+        """A gradient of the bath's own temperature."""
         spread = self.temperature - self._bath.amin(1).numpy()
         differs = spread > SAME_TEMPERATURE * self.temperature
         reason = "the temperature differs between sites"
@@ -199,6 +201,7 @@ class Equilibrium:
         return [self._obstacle(Kind.NO_CONTACT, "phonon", reason, remedy, ~self.has_contact)]
 
     def _conserved_moment(self) -> list[Obstacle]:
+        """A total that the bath cannot change; see `conservation`."""
         if not self.has_contact.any():  # then the energy is conserved too, which `NO_CONTACT` says
             return []
         conserved = self.has_contact & conserves_a_moment(self.system, self.members, self.time)
@@ -266,13 +269,14 @@ def adopt_reservoir_temperature(system: System) -> System:
         return system
 
     def table(times: np.ndarray, members: Members) -> Tensor:
+        """The reservoirs' temperature for the members that adopt it, and the bath's for the others."""
         lows, highs = zip(*(_temperature_range(reservoir, times, members) for reservoir in reservoirs))
         low = torch.stack(torch.broadcast_tensors(*lows)).amin(0)  # (times | 1, members | 1)
         high = torch.stack(torch.broadcast_tensors(*highs)).amax(0)
         agree = high.isfinite() & (high - low <= SAME_TEMPERATURE * high)
-        own = bath.table(times, members)  # (1, members | 1, sites | 1)
-        is_idle = ~own.ne(0).any(-1) & torch.from_numpy(~_bath_damps(system, members))
-        return torch.where((agree & is_idle)[..., None], high[..., None], own)
+        of_bath = bath.table(times, members)  # (1, members | 1, sites | 1)
+        is_idle = ~of_bath.ne(0).any(-1) & torch.from_numpy(~_bath_damps(system, members))
+        return torch.where((agree & is_idle)[..., None], high[..., None], of_bath)
 
     timed = any(value.timed for reservoir in reservoirs for value in reservoir.temperature or ())
     adopted = Coefficient(table, timed, bath.text, per_place=bath.per_place)
@@ -295,42 +299,37 @@ def _temperature_range(reservoir: Thermostat, times: np.ndarray, members: Member
     return low, high
 
 
-def _is_ever_nonzero(coefficient: Coefficient, members: Members) -> np.ndarray:
-    """(members | 1,). A value that depends on time is taken to be."""
-    return coefficient.initial(members).ne(0).any(1).numpy() | coefficient.timed
-
-
 def _has_friction(system: System, members: Members) -> np.ndarray:
     """(members | 1,): whether friction acts on the electrons themselves."""
-    found = np.zeros(1, bool)
+    has_friction = np.zeros(1, bool)
     for term in system.friction:
         if components_of(part for operator in term.operators for part in operator.values()):
-            found = found | _is_ever_nonzero(term.strength, members)
-    return found
+            has_friction = has_friction | term.strength.is_ever_nonzero(members)
+    return has_friction
 
 
 def _bath_damps(system: System, members: Members) -> np.ndarray:
     """(members | 1,): whether anything is damped at the bath's temperature, and not at a reservoir's own."""
-    found = _has_friction(system, members)
+    damps = _has_friction(system, members)
     for modes in system.phonons:
         if isinstance(modes, NormalModes):
-            found = found | modes.oscillators.is_damped(members)
+            damps = damps | modes.oscillators.is_damped(members)
         elif not isinstance(modes, Atoms):
-            found = found | modes.is_damped(members)
+            damps = damps | modes.is_damped(members)
     for reservoir in _reservoirs(system):
         if reservoir.temperature is None:
             for friction in reservoir.friction:
-                found = found | _is_ever_nonzero(friction, members)
-    return found
+                damps = damps | friction.is_ever_nonzero(members)
+    return damps
 
 
 def _reaches_electrons(system: System, modes: ModeSet, members: Members) -> np.ndarray:
     """(members | 1,): whether a term that is not 0 holds both these modes and another variable."""
-    found = np.zeros(1, bool)
+    reaches = np.zeros(1, bool)
     if isinstance(modes, CollectiveModes):
-        found = found | sources_are_coupled(modes, members)
+        reaches = reaches | sources_are_coupled(modes, members)
     for interaction in terms_with(system, modes):
         others = components_of([interaction.polynomial]) - {PRESENCE}
         if any(other.kind == MOMENT or other.number not in modes.slots for other in others):
-            found = found | _is_ever_nonzero(interaction.coefficient, members)
-    return found
+            reaches = reaches | interaction.coefficient.is_ever_nonzero(members)
+    return reaches

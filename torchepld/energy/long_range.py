@@ -2,7 +2,7 @@
 
 Such a term depends on the electrons through a few *sources* per site, which are one-site operators. It answers with
 one *field* per source, dH/dsource, and the local polynomial gains field * source, so that every engine finds the
-force as it finds any other. Tensors are (sources, ..., sites).
+force as it finds any other. Tensors of sources and of fields are (sources, ..., sites).
 """
 
 from abc import ABC, abstractmethod
@@ -24,19 +24,27 @@ class BlochTerm(NamedTuple):
     energy changes by (s, b)* hessian (s, b) / 2. The modes obey  form db/dt = dH/db*.
     """
 
-    hessian: Tensor  # (sources * sites + n,) * 2, complex
+    hessian: Tensor  # (sources * sites + n, sources * sites + n), complex
     form: Tensor  # (n, n)
     coordinates: Tensor  # (2, slots, sites, n): Re a and Im a in real space, per unit b
 
 
 class LongRange(ABC):
+    """What all long-range terms have. Each is either a `PairTerm` or a set of `CollectiveModes`.
+
+    Attributes:
+        key: The input that it comes from, for messages.
+        sources: Each source's polynomial, by sublattice.
+        fields: The numbers of its FIELD components, one for each source.
+    """
+
     key: str
-    sources: list[dict[int, Polynomial]]  # by sublattice
-    fields: range  # the numbers of its FIELD components
+    sources: list[dict[int, Polynomial]]
+    fields: range
 
     @abstractmethod
     def coefficients(self) -> list[Coefficient]:
-        """Those that its energy needs."""
+        """Those that its energy needs, so that they can be worked out before it is differentiated."""
 
     @abstractmethod
     def bloch(self, q: np.ndarray, values: Values) -> BlochTerm:
@@ -57,7 +65,7 @@ class PairTerm(LongRange):
 
     @abstractmethod
     def field(self, sources: Tensor, values: Values) -> Tensor:
-        """K source. It must be differentiable by `torch.func`."""
+        """K source, of the shape of the `sources`. It must be differentiable by `torch.func`."""
 
     @abstractmethod
     def field_noise(self, normals: Tensor, values: Values) -> Tensor:
@@ -67,15 +75,20 @@ class PairTerm(LongRange):
         """
 
     def energy(self, sources: Tensor, values: Values) -> Tensor:
-        """(..., sites)."""
-        first, *rest = (sources * self.field(sources, values)).unbind(0)
-        return sum(rest, first) / 2
+        """(..., sites): each site's half of the energy of its pairs."""
+        first, *others = (sources * self.field(sources, values)).unbind(0)
+        return sum(others, first) / 2  # unlike a tensor's `sum`, this adds in a fixed order
 
 
 class CollectiveModes(LongRange):
-    """Bosons that are not local. It is a `ModeSet` too, whose `coordinates` are (2, slots, ..., sites) in real space.
+    """Bosons that are not local. It is a `ModeSet` too, and keeps its modes in some `slots` of the sites.
 
-    `force` is the gradient that local terms add to theirs, or None. `noise` is the bath's xi (see `bath`), or None.
+    The methods share these arguments, of which the first three are (2, slots, ..., sites) in real space:
+
+    - `coordinates`: the real and imaginary parts of the bosons.
+    - `force`: the gradient that local terms add to the set's own, or None.
+    - `noise`: the bath's xi (see `bath`), or None.
+    - `sources`: (sources, ..., sites).
     """
 
     slots: range
@@ -83,11 +96,11 @@ class CollectiveModes(LongRange):
 
     @abstractmethod
     def energy(self, coordinates: Tensor, sources: Tensor, values: Values) -> Tensor:
-        """(..., items), differentiable by `torch.func`."""
+        """(..., items): the pieces of the modes' own energy and of their coupling, differentiable by `torch.func`."""
 
     @abstractmethod
     def velocity(self, gradient: Tensor, noise: Tensor | None, values: Values) -> Tensor:
-        """d coordinates / dt, from the whole gradient."""
+        """d coordinates / dt, from the whole `gradient` of H by the coordinates."""
 
     @abstractmethod
     def field(self, coordinates: Tensor, values: Values) -> Tensor:
@@ -111,7 +124,10 @@ class CollectiveModes(LongRange):
         duration: float,
         values: Values,
     ) -> Tensor:
-        """The exact motion about `rest`. If the temperature `white` is given, `noise` holds standard normals."""
+        """The coordinates after the time `duration` of exact motion about a fixed `rest`.
+
+        If `white` is given, it is the temperature of white noise, and `noise` holds standard normals.
+        """
 
     @abstractmethod
     def whitened(self, coordinates: Tensor, values: Values) -> tuple[Tensor, Tensor]:
@@ -120,6 +136,14 @@ class CollectiveModes(LongRange):
     def respond(
         self, coordinates: Tensor, sources: Tensor, force: Tensor | None, noise: Tensor | None, values: Values
     ) -> tuple[Tensor, Tensor]:
-        """The field and the velocity. This is all that a Runge-Kutta stage asks, so a subclass may well be faster."""
-        gradient, field = torch.func.grad(lambda q, s: self.energy(q, s, values).sum(), (0, 1))(coordinates, sources)
-        return field, self.velocity(gradient if force is None else gradient + force, noise, values)
+        """The field and the velocity, by differentiating the energy.
+
+        This is all that a Runge-Kutta stage asks, so a subclass may well do it in a faster way.
+        """
+
+        def summed_energy(coordinates: Tensor, sources: Tensor) -> Tensor:
+            return self.energy(coordinates, sources, values).sum()
+
+        gradient, field = torch.func.grad(summed_energy, argnums=(0, 1))(coordinates, sources)
+        whole_gradient = gradient if force is None else gradient + force
+        return field, self.velocity(whole_gradient, noise, values)

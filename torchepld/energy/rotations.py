@@ -1,6 +1,7 @@
 """The dipoles of a state, and the state turned in spin space.
 
-A state is (components, ..., sites), and starts with the amplitudes. Any further components are not turned.
+A state is (components, ..., sites), and starts with the amplitudes. Any further components are not turned. J stands for
+the generators of a site's rotations, which are its spin matrices if it is a spin.
 """
 
 from typing import NamedTuple
@@ -25,9 +26,10 @@ def has_spins(system: System) -> bool:
 def _by_sublattice(system: System, matrices: list[np.ndarray | None], leading: tuple[int, ...]) -> Tensor:
     """(sublattices, *leading, N, N): each site's matrices, padded with zeros to the largest N. None gives zeros."""
     padded = np.zeros((len(matrices), *leading, system.levels, system.levels), complex)
-    for sublattice, own in enumerate(matrices):
-        if own is not None:
-            padded[sublattice, ..., : own.shape[-1], : own.shape[-1]] = own
+    for sublattice, of_site in enumerate(matrices):
+        if of_site is not None:
+            levels = of_site.shape[-1]
+            padded[sublattice, ..., :levels, :levels] = of_site
     return torch.from_numpy(padded)
 
 
@@ -37,7 +39,7 @@ def generators(system: System) -> Tensor:
 
 
 def _amplitudes_by_cell(system: System, state: Tensor) -> Tensor:
-    """(..., cells, sublattices, N)."""
+    """(..., cells, sublattices, N): the complex amplitudes c."""
     return system.layout.complex_amplitudes(state).unflatten(-2, (-1, len(system.sites)))
 
 
@@ -66,7 +68,8 @@ def turned_by(system: System, state: Tensor, angles: Tensor, part_of_site: Tenso
         angles: (..., 3), rotation vectors whose axes broadcast with the state's middle ones. Or (members, parts, 3).
         part_of_site: (members, sites), if each part of the lattice has a rotation vector of its own.
     """
-    unitary = turning_unitary(generators(system).to(state.device), angles.to(state.device)[..., None, :])
+    angles = angles.to(state.device)[..., None, :]  # the same on every sublattice
+    unitary = turning_unitary(generators(system).to(state.device), angles)  # (..., sublattices, N, N)
     c = _amplitudes_by_cell(system, state)
     if part_of_site is None:
         unitary = unitary[..., None, :, :, :]  # the same in every cell
@@ -75,7 +78,8 @@ def turned_by(system: System, state: Tensor, angles: Tensor, part_of_site: Tenso
         member = torch.arange(members, device=state.device)[:, None, None]
         sublattice = torch.arange(sublattices, device=state.device)
         unitary = unitary[member, part_of_site.view(members, -1, sublattices), sublattice]
-    exists = torch.tensor([[n < space.levels for n in range(system.levels)] for space in system.spaces])
+    levels = torch.tensor([space.levels for space in system.spaces])
+    exists = torch.arange(system.levels) < levels[:, None]  # (sublattices, N)
     c = _applied(unitary, c) * exists.to(state.device)  # rounding must leave nothing in the levels that a site lacks
     return system.layout.with_amplitudes(state, c.flatten(-3, -2))
 
@@ -86,11 +90,15 @@ def turned(system: System, state: Tensor, rotation: np.ndarray) -> Tensor:
 
 
 def _torque_terms(system: System, state: Tensor, gradient: Tensor) -> Tensor:
-    """(3, members, cells, sublattices, N)."""
+    """(3, members, cells, sublattices, N): each amplitude's part of dH/d angle.
+
+    A small turn changes c by -i J c d angle. With the gradient written as the complex vector dH/d Re c + i dH/d Im c,
+    that changes the energy by Im <gradient, J c> d angle.
+    """
     c = _amplitudes_by_cell(system, state)
-    force = _amplitudes_by_cell(system, gradient)
+    slope = _amplitudes_by_cell(system, gradient)
     matrices = generators(system).to(state.device).unbind(1)
-    return torch.stack([(force.conj() * _applied(matrix, c)).imag for matrix in matrices])
+    return torch.stack([(slope.conj() * _applied(matrix, c)).imag for matrix in matrices])
 
 
 def torque(system: System, state: Tensor, gradient: Tensor) -> Tensor:
@@ -104,7 +112,7 @@ def site_torques(system: System, state: Tensor, gradient: Tensor) -> Tensor:
 
 
 def time_reversed(system: System, state: Tensor) -> Tensor:
-    """The state with every spin reversed."""
+    """The state with every spin reversed. Time reversal is antiunitary: it conjugates c, and then applies a matrix."""
     reversal = _by_sublattice(system, [space.time_reversal for space in system.spaces], ()).to(state.device)
     c = _applied(reversal, _amplitudes_by_cell(system, state).conj())
     return system.layout.with_amplitudes(state, c.flatten(-3, -2))
@@ -122,4 +130,5 @@ class Spiral(NamedTuple):
 
     def unitaries(self, system: System, sites: np.ndarray, angles: Tensor) -> Tensor:
         """(..., sites, N, N): the turns of these `sites` by the (..., sites) `angles`."""
-        return turning_unitary(generators(system)[sites % len(system.sites)], torch.tensor(self.axis), angles)
+        sublattices = sites % len(system.sites)
+        return turning_unitary(generators(system)[sublattices], torch.tensor(self.axis), angles)

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from .polynomial import IMAG, REAL, Component
 
-AMPLITUDE_REAL, AMPLITUDE_IMAG, FILTER = "amplitude real", "amplitude imag", "filter"
+# The kinds of `Component` that stand in a state, but in no polynomial.
+AMPLITUDE_REAL = "amplitude real"
+AMPLITUDE_IMAG = "amplitude imag"
+FILTER = "filter"
 
 
 @dataclass(frozen=True)

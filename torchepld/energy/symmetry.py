@@ -57,14 +57,15 @@ def point_operations(system: System, point: int) -> list[Operation]:
     symmetry = sampled_turns_of_chain(box.symmetry) if system.lattice.dimensions == 1 else box.symmetry
     trial = _Trial(box, point)
     reversals = (False, True) if has_spins(system) else (False,)
-    found: dict[tuple[bool, bytes], Operation] = {}
+    operations: dict[tuple[bool, bytes], Operation] = {}
     for matrix, translation, rotation in zip(symmetry.matrices, symmetry.translations, symmetry.rotations):
         for reverse in reversals:
-            label = (reverse, (rotation.round(6) + 0.0).tobytes())
+            label = (reverse, (rotation.round(6) + 0.0).tobytes())  # adding 0 turns -0 into 0
             operation = Operation(rotation, reverse)
-            if label not in found and trial.keeps_model(matrix, translation, operation):
-                found[label] = operation
-    return sorted(found.values(), key=lambda each: (each.time_reversed, -each.rotation.trace().round(6)))
+            if label not in operations and trial.keeps_model(matrix, translation, operation):
+                operations[label] = operation
+    # The identity has the largest trace, and so comes first.
+    return sorted(operations.values(), key=lambda kept: (kept.time_reversed, -kept.rotation.trace().round(6)))
 
 
 @once_per_system
@@ -124,9 +125,10 @@ def _values_by_cell(system: System) -> list[tuple[str, np.ndarray]]:
             varying.append((modes.key, modes.damping))
         if isinstance(modes, NormalModes):
             varying += [(spring.key, spring.coefficient) for spring in modes.springs]
-    if atoms := find_atoms(system):
+    atoms = find_atoms(system)
+    if atoms:
         varying.append(("vibrations.mass", atoms.mass))
-        varying += [(each.key, atoms.side_by_side(each.friction)) for each in atoms.reservoirs]
+        varying += [(reservoir.key, atoms.side_by_side(reservoir.friction)) for reservoir in atoms.reservoirs]
 
     members = system.sweep.one_per_point()
     tables = [(key, coefficient.initial(members)) for key, coefficient in varying if coefficient.per_place]
@@ -181,7 +183,8 @@ def _box_of_primitive_cells(system: System, primitive: PrimitiveCell) -> np.ndar
     if system.varies_in_space:
         # Such values repeat with the lattice that the system has now, so the box must hold whole copies of that.
         inverse, divisor = adjugate(system.lattice.supercell)
-        whole, count = whole @ inverse, count * divisor
+        whole = whole @ inverse
+        count = count * divisor
     step = count // math.gcd(count, *whole.ravel().tolist())  # the edge must be a multiple of this
     sites_in_primitive_cell = len(system.sites) // len(primitive.centrings)
     fitting = [edge for edge in EDGES if sites_in_primitive_cell * edge**dimensions <= MAX_SITES]
@@ -202,7 +205,8 @@ class _Trial:
 
     def __init__(self, box: _Box, point: int) -> None:
         self.box = box
-        self.system = system = box.system
+        system = box.system
+        self.system = system
         self.atoms = find_atoms(system)
         self.hamiltonian = Hamiltonian(system, system.sweep.select([point * system.sweep.ensembles] * STATES))
         self.values = self.hamiltonian.values(0.0)
@@ -227,6 +231,7 @@ class _Trial:
         return bool((change.abs() <= self.tolerance).all())
 
     def _keeps_axes_of_atoms(self, rotation: np.ndarray) -> bool:
+        """Whether the directions along which atoms may move are turned into themselves."""
         if self.atoms is None:
             return True
         projector = np.diag([float(axis in self.atoms.axes) for axis in range(3)])
@@ -246,6 +251,7 @@ class _Trial:
         return True
 
     def _random_states(self) -> _RandomStates:
+        """Normalised amplitudes, and displacements and momenta of a fitting size. The seed is fixed."""
         system = self.system
         lattice = system.lattice
         random = np.random.default_rng(0)
@@ -266,6 +272,8 @@ class _Trial:
         return _RandomStates(amplitudes, torch.tensor(length * normals[0]), torch.tensor(momentum * normals[1]))
 
     def _image(self, operation: Operation, of_atoms: np.ndarray, of_sites: np.ndarray) -> _RandomStates:
+        """The random states after the `operation`, which takes the atoms and the sites to these places."""
+
         def moved(values: Tensor, destinations: np.ndarray) -> Tensor:
             return values[..., np.argsort(destinations)]
 
@@ -317,14 +325,14 @@ class _Trial:
 
     def _bath_invariants(self, y: Tensor, states: _RandomStates) -> list[Tensor]:
         """(states,) each: the power that friction would take if one state moved into the next in unit time."""
-        found = []
+        powers = []
         if self.system.friction:
             power = torch.zeros(STATES, dtype=torch.float64)
             for term, operators in zip(self.system.friction, self.damped_operators):
                 expectations = operators(y, self.values)  # (operators, states, sites)
                 velocity = expectations - expectations.roll(1, 1)
                 power += (self.values[term.strength] * sum_first(velocity**2)).sum(-1)
-            found.append(power)
+            powers.append(power)
         if self.atoms is not None:
-            found.append((self.values[self.atoms.friction] * sum_first(states.momenta**2)).sum(-1))
-        return found
+            powers.append((self.values[self.atoms.friction] * sum_first(states.momenta**2)).sum(-1))
+        return powers

@@ -2,12 +2,14 @@
 
 A set fills some `slots` of the M that each site has. Its methods serve all engines: they work on arrays of shape
 (2, slots) for the real and imaginary parts, whose elements are tensors or expressions of generated code.
+
+A mode is *live* if it exists and has a frequency. The others stay at 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -19,9 +21,15 @@ from ..polynomial import IMAG, REAL, Component
 from ..sweep import Members
 from ..values import Values
 
-Array = Any
-Largest = Callable[[Coefficient], float]  # a bound on its size
+# What an engine computes with: tensors in the torch engine, and in the generator expressions or numpy arrays of them.
+# They share their arithmetic and indexing, but no type.
+Array: TypeAlias = Any
+# Whatever a function takes and gives whose result an engine keeps.
+Memoised: TypeAlias = Any
+Largest = Callable[[Coefficient], float]  # a bound on a coefficient's size
 Flow = Callable[[Array, Array, Array], Array]  # from the start, the middle and the mean gradient, to the end
+
+BETWEEN_HALF_AND_WHOLE = 0.75  # tells the two shares of a step apart, with nothing more than "less than"
 
 
 class Arithmetic(Protocol):
@@ -29,27 +37,41 @@ class Arithmetic(Protocol):
 
     dt: float
 
-    def value(self, coefficient: Coefficient) -> Any:
+    def value(self, coefficient: Coefficient) -> Array:
         """A coefficient at this site, member and time."""
 
-    def once(self, make: Callable[..., Any], *arguments: Any) -> Any: ...
+    def once(self, make: Callable[..., Memoised], *arguments: Memoised) -> Memoised:
+        """`make(*arguments)`, which is worked out only the first time."""
 
-    def stack(self, parts: list[Array]) -> Array: ...
+    def stack(self, parts: list[Array]) -> Array:
+        """The `parts`, along a new first axis."""
 
-    def where_less(self, left: Array, right: Array, then: Array, otherwise: Array) -> Array: ...
+    def where_less(self, left: Array, right: Array, then: Array, otherwise: Array) -> Array:
+        """`then` where `left` < `right`, and `otherwise` elsewhere."""
 
 
 @dataclass(eq=False, kw_only=True)
 class ModeSet:
+    """What all sets of bosons have. A kind of set leaves out the methods that no scheme asks of it.
+
+    Attributes:
+        key: The input that it comes from, for messages.
+        lattice: The sites that hold it.
+        slots: Those that it fills.
+        sublattices: Those whose sites hold its modes.
+        live: 1 where a mode is live, and else 0.
+    """
+
     key: str
     lattice: Lattice
     slots: range
     sublattices: list[int]
-    live: Coefficient  # 1 where a mode exists and has a frequency; the others stay at 0
+    live: Coefficient
 
     is_local = True  # otherwise the set is also among the system's long-range terms, which move it
 
     def has(self, sublattice: int, slot: int) -> bool:
+        """Whether this one of its slots holds a mode on this `sublattice`."""
         return sublattice in self.sublattices
 
     def highest_frequency(self, members: Members) -> Tensor:
@@ -65,7 +87,7 @@ class ModeSet:
         raise NotImplementedError
 
     def amplitude(self, largest: Largest, temperature: float, force: float) -> float:
-        """How far the real part gets, under a steady force and by thermal motion."""
+        """How far the real part gets, under a steady `force` and by thermal motion."""
         raise NotImplementedError
 
     def stiffened_frequency(self, largest: Largest, stiffness: float) -> float:
@@ -78,7 +100,7 @@ class ModeSet:
         raise NotImplementedError
 
     def rate(self, site: Arithmetic, gradient: Array, noise: Array | None) -> Array:
-        """The coordinates' time derivative."""
+        """(2, slots): the coordinates' time derivative, from the `gradient` of H by them."""
         raise NotImplementedError
 
     def flow(
@@ -95,27 +117,38 @@ class ModeSet:
         raise NotImplementedError
 
     def positions(self) -> np.ndarray:
-        """(slots, sublattices, d): where each mode sits in its cell."""
+        """(slots, sublattices, d): where each mode sits in its cell, in fractional coordinates."""
         return np.tile(self.lattice.basis, (len(self.slots), 1, 1))
 
 
-def components(slots: Any) -> list[Component]:
+def components(slots: Sequence[int]) -> list[Component]:
+    """The real parts of these `slots`, and then their imaginary parts."""
     return [Component(kind, slot) for kind in (REAL, IMAG) for slot in slots]
 
 
-def times(site: Arithmetic, pair: Array, real: Any, imag: Any) -> Array:
-    """The complex product of (2, ...) real and imaginary parts with a number."""
-    return site.stack([real * pair[0] - imag * pair[1], real * pair[1] + imag * pair[0]])
+def times(site: Arithmetic, pair: Array, real: Array, imag: Array) -> Array:
+    """The complex product of a `pair` (2, ...) of real and imaginary parts with the number real + i imag."""
+    product_real = real * pair[0] - imag * pair[1]
+    product_imag = real * pair[1] + imag * pair[0]
+    return site.stack([product_real, product_imag])
 
 
 def safe_root(square: Tensor) -> Tensor:
-    """With a finite gradient at 0."""
+    """The square root, with a finite gradient at 0: the root is taken of 1 there, and then masked."""
     return torch.where(square > 0, square, 1).sqrt() * (square > 0)
 
 
 @dataclass(eq=False, kw_only=True)
 class Oscillators(ModeSet):
-    """Modes of energy w |a|^2 that obey the paper's  i z da/dt = dH/da* + Gamma,  with z = 1 + i gamma / w."""
+    """Modes of energy w |a|^2 that obey  i z da/dt = dH/da* + Gamma,  with z = 1 + i gamma / w.
+
+    This is the equation of the paper, arXiv:2507.19764. Gamma is the bath's random force, and dH/da* is half the
+    gradient by Re a and Im a.
+
+    Attributes:
+        frequency: w.
+        damping: gamma.
+    """
 
     frequency: Coefficient
     damping: Coefficient
@@ -125,26 +158,35 @@ class Oscillators(ModeSet):
 
     def whitened(self, coordinates: Tensor, values: Values) -> tuple[Tensor, Tensor]:
         """(2, slots, ..., sites) scaled to be normal with the variance T in equilibrium; and which are live."""
-        holds = np.isin(np.arange(self.lattice.sites) % len(self.lattice.basis), self.sublattices)
-        live = values[self.live] * torch.tensor(holds, device=coordinates.device)
+        sublattice_of_site = np.arange(self.lattice.sites) % len(self.lattice.basis)
+        holds_mode = np.isin(sublattice_of_site, self.sublattices)
+        live = values[self.live] * torch.tensor(holds_mode, device=coordinates.device)
+        # By equipartition, each part has the variance T / 2w.
         return coordinates * (2 * values[self.frequency]).sqrt(), live
 
     def is_damped(self, members: Members) -> np.ndarray:
-        return self.damping_ratio.initial(members).ne(0).any(1).numpy() | self.damping_ratio.timed
+        return self.damping_ratio.is_ever_nonzero(members)
 
     def typical_size(self, values: Values, energy: Tensor) -> Tensor:
-        inverse = values[self.inverse_frequency]
-        return (energy * (inverse if self.is_local else inverse.mean(-1, keepdim=True)) / 2).sqrt()
+        inverse_frequency = values[self.inverse_frequency]
+        if not self.is_local:  # a site's coordinate is made of all modes
+            inverse_frequency = inverse_frequency.mean(-1, keepdim=True)
+        return (energy * inverse_frequency / 2).sqrt()
 
     def amplitude(self, largest: Largest, temperature: float, force: float) -> float:
-        inverse = largest(self.inverse_frequency)
-        return force * inverse / 2 + (temperature * inverse / 2) ** 0.5
+        inverse_frequency = largest(self.inverse_frequency)
+        displacement_at_rest = force * inverse_frequency / 2  # the curvature by Re a is 2w
+        thermal_scatter = (temperature * inverse_frequency / 2) ** 0.5
+        return displacement_at_rest + thermal_scatter
 
     def stiffened_frequency(self, largest: Largest, stiffness: float) -> float:
-        return (largest(self.frequency) * (largest(self.frequency) + stiffness / 2)) ** 0.5
+        """The geometric mean of half the curvatures by Re a and by Im a."""
+        frequency = largest(self.frequency)
+        return (frequency * (frequency + stiffness / 2)) ** 0.5
 
     @cached_property
     def inverse_frequency(self) -> Coefficient:
+        """1 / w for a live mode, and else 0."""
         return Coefficient.derive(lambda w, live: live / torch.where(live > 0, w, 1), self.frequency, self.live)
 
     @cached_property
@@ -154,9 +196,10 @@ class Oscillators(ModeSet):
 
     @cached_property
     def mobility(self) -> tuple[Coefficient, Coefficient]:
-        """The real and imaginary parts of -i / z."""
+        """The real and imaginary parts of -i / z = -(ratio + i) / (1 + ratio^2), with the `damping_ratio`."""
         imag = Coefficient.derive(lambda ratio, live: -live / (1 + ratio * ratio), self.damping_ratio, self.live)
-        return Coefficient.product(self.damping_ratio, imag), imag
+        real = Coefficient.product(self.damping_ratio, imag)
+        return real, imag
 
     @cached_property
     def noise_gain(self) -> Coefficient:  # type: ignore[override]
@@ -164,70 +207,127 @@ class Oscillators(ModeSet):
         return Coefficient.derive(safe_root, self.damping_ratio)
 
     def rate(self, site: Arithmetic, gradient: Array, noise: Array | None) -> Array:
-        """da/dt, from the gradient by Re a and Im a, and Gamma."""
-        force = gradient * 0.5 if noise is None else gradient * 0.5 + noise
-        ratio, size = site.value(self.damping_ratio), site.value(self.mobility[1])  # -i / z = size (ratio + i)
-        return size * site.stack([ratio * force[0] - force[1], ratio * force[1] + force[0]])
+        """da/dt, from the gradient by Re a and Im a, and the `noise` Gamma."""
+        force = gradient * 0.5
+        if noise is not None:
+            force = force + noise
+        # -i / z = size (ratio + i)
+        ratio = site.value(self.damping_ratio)
+        size = site.value(self.mobility[1])
+        real = ratio * force[0] - force[1]
+        imag = ratio * force[1] + force[0]
+        return size * site.stack([real, imag])
 
     def flow(
         self, site: Arithmetic, slots: tuple[int, ...], share: Array, noise: Array | None, white: Coefficient | None
     ) -> Flow:
-        half, whole = (site.once(free_step, self, white or self.live, part * site.dt) for part in (0.5, 1.0))
-        real, imag, deviation = (site.where_less(share, 0.75, *map(site.value, pair)) for pair in zip(half, whole))
-        inverse = site.value(self.inverse_frequency)
+        """The mode's own energy and damping are taken exactly, and all other terms as a constant force V."""
+        temperature = white or self.live  # without white noise the deviation is not used, so any coefficient will do
+        half_step = site.once(free_step, self, temperature, 0.5 * site.dt)
+        whole_step = site.once(free_step, self, temperature, 1.0 * site.dt)
+        change_real, change_imag, deviation = (
+            site.where_less(share, BETWEEN_HALF_AND_WHOLE, site.value(of_half), site.value(of_whole))
+            for of_half, of_whole in zip(half_step, whole_step)
+        )
+        inverse_frequency = site.value(self.inverse_frequency)
 
         def moved(start: Array, middle: Array, gradient: Array) -> Array:
-            force = gradient * 0.5 if noise is None or white else gradient * 0.5 + noise
-            end = start + times(site, start - middle + inverse * force, real, imag)  # that is a + V / w
-            return end + deviation * noise if noise is not None and white else end
+            force = gradient * 0.5
+            if noise is not None and not white:
+                force = force + noise
+            # The mean force is w middle + V, so this is start + V / w: the distance from the mode's rest.
+            from_rest = start - middle + inverse_frequency * force
+            end = start + times(site, from_rest, change_real, change_imag)
+            if noise is not None and white:
+                end = end + deviation * noise
+            return end
 
         return moved
 
     def thermal_widths(self, site: Arithmetic, slots: tuple[int, ...], temperature: Coefficient) -> tuple[Array, Array]:
-        width = site.value(site.once(Coefficient.derive, thermal_deviation, temperature, self.inverse_frequency))
+        deviation = site.once(Coefficient.derive, thermal_deviation, temperature, self.inverse_frequency)
+        width = site.value(deviation)
         return width, width
 
 
 @cache
-def _ufunc(name: str) -> Any:
-    """numpy gives an element the same bits wherever it stands in an array; torch is for gradients."""
-    return lambda x: getattr(torch, name)(x) if x.requires_grad else torch.from_numpy(getattr(np, name)(x.numpy()))
+def _ufunc(name: str) -> Callable[[Tensor], Tensor]:
+    """The elementwise function of this `name`, for CPU tensors.
 
-
-def free_step(modes: Oscillators, temperature: Coefficient, duration: float) -> tuple[Coefficient, ...]:
-    """A free mode's exact step is b -> r b + deviation (X + iY), with r = exp(-i w duration / z).
-
-    These are the real and imaginary parts of r - 1, and the deviation.
+    It is numpy's, which gives an element the same bits wherever it stands in an array. torch's is for gradients.
     """
-    expm1, sin, cos = map(_ufunc, ("expm1", "sin", "cos"))
-    decay, angle = (Coefficient.derive(lambda w, m: w * m * duration, modes.frequency, m) for m in modes.mobility)
-    return (
-        Coefficient.derive(lambda x, y: expm1(x) * cos(y) - 2 * sin(y / 2) * sin(y / 2), decay, angle),
-        Coefficient.derive(lambda x, y: (1 + expm1(x)) * sin(y), decay, angle),
-        Coefficient.derive(
-            lambda x, heat, inverse: safe_root(-expm1(2 * x) * heat * inverse / 2),
-            decay,
-            temperature,
-            modes.inverse_frequency,
-        ),
+
+    def function(x: Tensor) -> Tensor:
+        if x.requires_grad:
+            return getattr(torch, name)(x)
+        return torch.from_numpy(getattr(np, name)(x.numpy()))
+
+    return function
+
+
+class FreeStep(NamedTuple):
+    """A free mode's exact step is b -> r b + deviation (X + iY), with standard normals X and Y."""
+
+    change_real: Coefficient  # Re (r - 1)
+    change_imag: Coefficient  # Im (r - 1)
+    deviation: Coefficient
+
+
+def free_step(modes: Oscillators, temperature: Coefficient, duration: float) -> FreeStep:
+    """The exact step of an Ornstein-Uhlenbeck process, with r = exp(-i w duration / z) = exp(decay + i angle).
+
+    It gives r - 1 and not r, in a form that loses no digits when the step is short.
+    """
+    expm1 = _ufunc("expm1")
+    sin = _ufunc("sin")
+    cos = _ufunc("cos")
+
+    def exponent(frequency: Tensor, mobility: Tensor) -> Tensor:
+        return frequency * mobility * duration
+
+    def change_real(decay: Tensor, angle: Tensor) -> Tensor:
+        return expm1(decay) * cos(angle) - 2 * sin(angle / 2) * sin(angle / 2)
+
+    def change_imag(decay: Tensor, angle: Tensor) -> Tensor:
+        return (1 + expm1(decay)) * sin(angle)
+
+    def deviation(decay: Tensor, heat: Tensor, inverse_frequency: Tensor) -> Tensor:
+        # The noise restores the share 1 - |r|^2 of the thermal variance T / 2w, which the damping takes away.
+        return safe_root(-expm1(2 * decay) * heat * inverse_frequency / 2)
+
+    mobility_real, mobility_imag = modes.mobility
+    decay = Coefficient.derive(exponent, modes.frequency, mobility_real)
+    angle = Coefficient.derive(exponent, modes.frequency, mobility_imag)
+    return FreeStep(
+        Coefficient.derive(change_real, decay, angle),
+        Coefficient.derive(change_imag, decay, angle),
+        Coefficient.derive(deviation, decay, temperature, modes.inverse_frequency),
     )
 
 
 def thermal_deviation(temperature: Tensor, inverse_frequency: Tensor) -> Tensor:
-    """Of Re a and of Im a in equilibrium."""
+    """sqrt(T / 2w), the standard deviation of Re a and of Im a in equilibrium."""
     return safe_root(temperature * inverse_frequency / 2)
 
 
 @dataclass(eq=False, kw_only=True)
 class LocalModes(Oscillators):
-    """Einstein modes on sites, or on the bonds `links` (at most one per sublattice), held by their first site."""
+    """Einstein modes on sites or on bonds. Their whole energy is in the polynomial.
+
+    Attributes:
+        coupling: The strength with which they couple to their operators.
+        drive: The outer force on them, if there is one.
+        links: The bonds that they sit on, at most one per sublattice, or none. A bond's first site holds its mode.
+    """
 
     coupling: Coefficient
     drive: Coefficient | None
     links: list[Link]
 
     def positions(self) -> np.ndarray:
-        found, basis = super().positions(), self.lattice.basis
+        """(slots, sublattices, d). A mode on a bond sits at its middle."""
+        positions = super().positions()
+        basis = self.lattice.basis
         for link in self.links:
-            found[:, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
-        return found
+            positions[:, link.source] = (basis[link.source] + basis[link.target] + link.offset) / 2
+        return positions
