@@ -1,19 +1,15 @@
-"""What a run keeps.
+"""The protocol of a run: how it steps (`Run`), how it starts (`Initial`), and what it keeps (`Record`).
 
-How a run starts.
-
-How long a run lasts, and how it steps.
-
-Readers of the energy axis and the line shape, which `[modes]` and `[powder]` share.
-
-Readers that the tables of the protocol share.
+Each class is a table of the run file, and its fields are the table's keys. It checks what can be checked without a
+model, and stores it in a plain form: 1e4 steps become an int, and "RK4" becomes "rk4". The *readers* that do so take
+a value and its key, and serve the tables of `scattering_protocol.py` too.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,48 +17,57 @@ from ..algebra import inputs
 from ..algebra.noise import MAX_STEPS
 from ..energy.sweep import Sweep
 from ..errors import InputError
+from .input_types import Axis, NamedOperators, Numbers
+
+Reader = Callable[[object, str], object]  # from a value and its key to the checked value, or else an InputError
+
+MAX_STEP_COUNT = MAX_STEPS // 2  # `thermalize` and `steps` together must fit in the noise's counter
+MAX_COUNT = 2**31 - 1  # of members, starts, sweeps and steps between samples: a signed 32-bit integer
+MAX_SEED = 2**63 - 1  # a signed 64-bit integer
 
 
-def tidy(owner: object, section: str, **readers: Callable[[Any, str], Any]) -> None:
+def read_fields(table: object, section: str, **readers: Reader) -> None:
+    """Replace each named field of a frozen dataclass by what its reader makes of it. A field that is None stays."""
     for name, read in readers.items():
-        if (value := getattr(owner, name)) is not None:
-            object.__setattr__(owner, name, read(value, f"{section}.{name}"))
+        value = getattr(table, name)
+        if value is not None:
+            object.__setattr__(table, name, read(value, f"{section}.{name}"))
 
 
-def one_of(*options: str) -> Callable[[Any, str], str]:
+def one_of(*options: str) -> Reader:
+    """The reader of a choice among some words."""
     return partial(inputs.choice, options=options)
 
 
-step_count = partial(inputs.whole, most=MAX_STEPS // 2)
-at_least_one = partial(inputs.whole, least=1, most=2**31 - 1)
+def whole_number(minimum: int, maximum: int) -> Reader:
+    """The reader of an integer in a range, ends included."""
+    return lambda value, key: inputs.whole(value, key, minimum, maximum)
 
 
-def axis(value: Any, key: str) -> np.ndarray:
-    """(n,) from a number, a list, or a range that is written as under [parameters]."""
+def axis(value: object, key: str) -> np.ndarray:
+    """Read (n,) numbers from a number, a list, or a range that is written as under [parameters]."""
+    # It is read as a sweep over one parameter, and that parameter's name is taken out of any message.
     try:
-        values = Sweep({"axis": value if isinstance(value, Mapping) else inputs.items(value)}, 1).values["axis"]
+        parameter = value if isinstance(value, Mapping) else inputs.items(value)
+        values = Sweep({"axis": parameter}, 1).values["axis"]
     except InputError as error:
         raise InputError(error.key.replace("parameters.axis", key), error.message) from None
     return np.asarray(values, float)
 
 
-def not_negative(value: Any, key: str) -> float:
-    if (found := inputs.number(value, key)) < 0:
-        raise InputError(key, f"{found:g} is negative. Give 0 or more.")
-    return found
+def not_negative(value: object, key: str) -> float:
+    """Read a number of 0 or more."""
+    number = inputs.number(value, key)
+    if number < 0:
+        raise InputError(key, f"{number:g} is negative. Give 0 or more.")
+    return number
 
 
-def flag(value: Any, key: str) -> bool:
+def flag(value: object, key: str) -> bool:
+    """Read true or false. Nothing else will do, since the text "false" would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(key, "write true or false, without quotes.")
     return bool(value)
-
-
-def require_line_shape(section: str, owner: object) -> None:
-    if not inputs.at_most_one(section, owner, ("fwhm", "resolution")):
-        raise InputError(
-            f"{section}.fwhm", "it is missing. Give a Lorentzian's full width, or a Gaussian's sigma as resolution."
-        )
 
 
 class Traits(NamedTuple):
@@ -89,10 +94,25 @@ INTEGRATORS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """`ensembles` members per sweep point take `thermalize` steps of `dt`, then `steps` more, which are sampled.
+    """How long a run lasts, how it steps, and how many copies of the model it holds.
 
-    The `integrator` is "rk4" or "midpoint" for trajectories, and "split" or "metropolis" for averages in equilibrium.
-    `tempering` names a swept parameter along which neighbours swap states. Time is in units of hbar / energy.
+    Each *member* is one copy of the lattice, with its own noise. It takes `thermalize` steps, and then `steps` more,
+    which are sampled. Time is in units of hbar / energy.
+
+    Args:
+        dt: The time step (default 0.01). `Simulation.describe` gives a safe one.
+        steps: The steps that are sampled (default 0). A stored run can be extended by raising it.
+        thermalize: The steps before the first sample (default 0).
+        sample_every: The steps between two samples of the thermodynamic averages (default 100).
+        ensembles: The members for each sweep point (default 1).
+        seed: The seed of the noise and of random starts (default 0). `Disorder` and `Vacancies` have their own.
+        integrator: For trajectories and spectra, "rk4" (the default, and the paper's) or "midpoint". For averages in
+            equilibrium, "split", which allows a much longer dt, or "metropolis", whose steps are Monte Carlo sweeps.
+        chart: The variables that are integrated: "amplitudes" (the default), or the paper's "angles", which only "rk4"
+            and "midpoint" take.
+        checkpoint_seconds: The wall time between the checkpoints of a run that has a folder (default 60).
+        tempering: The name of a swept parameter, such as "T", along which neighbours swap their states (parallel
+            tempering). The default is none.
 
     >>> Run(integrator="split", dt=1, thermalize=1000, steps=1e4, ensembles=8).last_step
     11000
@@ -110,10 +130,19 @@ class Run:
     tempering: str | None = None
 
     def __post_init__(self) -> None:
-        tidy(self, "run", dt=inputs.positive, steps=step_count, thermalize=step_count, checkpoint_seconds=inputs.number)
-        tidy(self, "run", sample_every=at_least_one, ensembles=at_least_one)
-        tidy(self, "run", seed=partial(inputs.whole, most=2**63 - 1))
-        tidy(self, "run", integrator=one_of(*INTEGRATORS), chart=one_of("amplitudes", "angles"))
+        read_fields(
+            self,
+            "run",
+            dt=inputs.positive,
+            steps=whole_number(0, MAX_STEP_COUNT),
+            thermalize=whole_number(0, MAX_STEP_COUNT),
+            checkpoint_seconds=inputs.number,
+            sample_every=whole_number(1, MAX_COUNT),
+            ensembles=whole_number(1, MAX_COUNT),
+            seed=whole_number(0, MAX_SEED),
+            integrator=one_of(*INTEGRATORS),
+            chart=one_of("amplitudes", "angles"),
+        )
         if not isinstance(self.tempering, str | None):
             raise InputError("run.tempering", 'expected the name of a swept parameter, such as "T".')
         if self.chart == "angles" and not self._traits.works_in_angles:
@@ -127,23 +156,38 @@ class Run:
 
     @property
     def last_step(self) -> int:
-        """`thermalize` + `steps`."""
+        """The step at which the run ends: `thermalize` + `steps`."""
         return self.thermalize + self.steps
 
 
 @dataclass(frozen=True, eq=False)
 class Initial:
-    """One of `state` ("random", "ground", "thermal"), `directions`, `amplitudes` or `file`; and the `phonons`.
+    """The state from which a run starts, or about which linear modes are taken.
 
-    "ground" takes the best of at least `starts` minimisations; "thermal" anneals for `sweeps` Monte Carlo sweeps.
-    Ground states and linear modes first `relax` a given state into the minimum below it. A run never does.
+    Give at most one of `state`, `directions`, `amplitudes` and `file`. Without any, a run starts at random, or from
+    the magnetic moments of an imported mCIF.
+
+    Args:
+        state: "random" is uniform on CP^(N-1), site by site. "ground" takes the best of many minimisations. "thermal"
+            anneals to the bath's temperature by Monte Carlo.
+        directions: A Cartesian vector, or a list of them, along which the spins point. They are normalised, and
+            repeated over the sites.
+        amplitudes: A vector of N complex amplitudes, or a list of them. They are normalised and repeated likewise.
+        file: The path of a stored state, such as a run's state.npy, or of an OVF file.
+        phonons: "random" draws Re a and Im a with a standard deviation of 0.3. "rest" puts the modes where no force
+            acts, at a = -g O / w, and "zero" at a = 0. By default they suit the state: random, at rest, Boltzmann,
+            or from the file.
+        starts: The fewest random starts that the search for a ground state minimises (default 8).
+        sweeps: The Monte Carlo sweeps of a thermal start (default 600).
+        relax: Whether ground states and linear modes first take a given state to the minimum below it (default true).
+            A run never does.
 
     >>> neel = Initial(directions=[[0, 0, 1], [0, 0, -1]])
     """
 
     state: str | None = None
-    directions: Any = None
-    amplitudes: Any = None
+    directions: Numbers = None
+    amplitudes: Numbers = None
     file: str | Path | None = None
     phonons: str | None = None
     starts: int = 8
@@ -152,23 +196,50 @@ class Initial:
 
     def __post_init__(self) -> None:
         inputs.at_most_one("initial", self, ("state", "directions", "amplitudes", "file"))
-        tidy(self, "initial", state=one_of("random", "ground", "thermal"), phonons=one_of("random", "rest", "zero"))
-        tidy(self, "initial", starts=at_least_one, sweeps=at_least_one, relax=flag)
+        read_fields(
+            self,
+            "initial",
+            state=one_of("random", "ground", "thermal"),
+            phonons=one_of("random", "rest", "zero"),
+            starts=whole_number(1, MAX_COUNT),
+            sweeps=whole_number(1, MAX_COUNT),
+            relax=flag,
+        )
         if not isinstance(self.file, str | Path | None):
             raise InputError("initial.file", 'expected a path in quotes, such as "state.npy".')
 
     @property
     def _is_random(self) -> bool:
-        return self.state in (None, "random") and all(x is None for x in (self.directions, self.amplitudes, self.file))
+        """Whether nothing but a random start was asked for."""
+        is_given = self.directions is not None or self.amplitudes is not None or self.file is not None
+        return self.state in (None, "random") and not is_given
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """What a run keeps: `series` rows and `snapshots` of `sites` per member, with "even" or "log" `spacing`.
+    """What a run keeps, beyond the energies and moments that it always measures.
 
-    `snapshot_times` chooses the snapshots' times instead. The site averages of `operators`, the static structure
-    factors of `channels` at `q`, and a plane's `topological_charge` join both tables. `profiles` are operators
-    averaged over time and over each layer across `direction`.
+    "Both tables" are `Results.series`, which follows each member in time, and `Results.thermodynamics`, which
+    averages the samples. For S(q, omega), use `Spectrum`.
+
+    Args:
+        series: The rows of the time series for each member, with step 0 and the last (default 200).
+        spacing: How the rows and the snapshots are spread over the run: "even" (the default) or "log".
+        operators: One-site operators whose site averages join both tables: a list of formulas, or a table of
+            NAME = operator. The default is none.
+        q: Wave vectors in reciprocal lattice units, whose static structure factors |x(q)|^2 join both tables. The
+            default is none.
+        channels: The x of those structure factors, written as for `Spectrum`. It needs `q`.
+        snapshots: How many states to keep (default 0).
+        sites: The numbers of the sites that the snapshots hold. The default is all.
+        snapshot_times: In place of `snapshots`, their times from the start of thermalisation: a list or a range. Each
+            is taken at the nearest step.
+        topological_charge: Whether a plane's skyrmion number, by Berg and Luescher's solid angles, joins both tables
+            (default false).
+        profiles: Operators, written as for `operators`, to average over time and over each layer across `direction`.
+            The default is none.
+        direction: That of the profiles: "x", "y", "z" or a Cartesian vector; or "a" (the default), "b" or "c" for the
+            lattice planes that are stacked along that lattice vector.
 
     >>> Record(snapshot_times=[0, 2.5, 10], profiles=["Sz"], direction="x").series
     200
@@ -176,19 +247,25 @@ class Record:
 
     series: int = 200
     spacing: str = "even"
-    operators: Mapping[str, Any] | Sequence[str] | None = None
-    q: Any = None
-    channels: Mapping[str, Any] | Sequence[str] | None = None
+    operators: NamedOperators | None = None
+    q: Numbers = None
+    channels: NamedOperators | None = None
     snapshots: int = 0
     sites: Sequence[int] | None = None
-    snapshot_times: Any = None
+    snapshot_times: Axis = None
     topological_charge: bool = False
-    profiles: Mapping[str, Any] | Sequence[str] | None = None
+    profiles: NamedOperators | None = None
     direction: str | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        tidy(self, "record", series=step_count, snapshots=step_count, spacing=one_of("even", "log"))
-        tidy(self, "record", topological_charge=flag)
+        read_fields(
+            self,
+            "record",
+            series=whole_number(0, MAX_STEP_COUNT),
+            snapshots=whole_number(0, MAX_STEP_COUNT),
+            spacing=one_of("even", "log"),
+            topological_charge=flag,
+        )
         if self.channels is not None and self.q is None:
             raise InputError("record.channels", "there is no wave vector to record them at. Add record.q.")
         if self.snapshot_times is not None and self.snapshots:

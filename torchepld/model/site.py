@@ -1,9 +1,11 @@
-"""One kind of site: its Hilbert space, and the operators that have names in it."""
+"""One kind of site: its Hilbert space, and the operators that have names in it.
+
+`site_operators.py` says what those names mean in a formula.
+"""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,37 +13,54 @@ from torch import Tensor
 
 from ..algebra import inputs
 from ..algebra import operators as algebra
-from ..algebra.formula import CONSTANTS, Formula, plain
-from ..algebra.operator_formula import Meaning, evaluate_operators
-from ..algebra.operator_sum import Operator, Product
+from ..algebra.formula import plain
+from ..algebra.operator_sum import Operator
 from ..algebra.site_algebra import DipoleAlgebra, MatrixAlgebra, SiteAlgebra
 from ..algebra.site_space import SiteSpace, angular_momentum
-from ..algebra.stevens import STEVENS, stevens
+from ..algebra.stevens import STEVENS
 from ..crystal.form_factors import read_form_factor
 from ..errors import InputError
+from .input_types import FormFactorLike, Numbers, OperatorLike
+from .site_operators import END_SUFFIXES, read_matrix, single_operator, site_operators
 
-MAX_LEVELS = 16
-MODES = {"su(n)": "SU(N)", "sun": "SU(N)", "dipole": "dipole", "classical": "classical"}
-ENDS = ("_i", "_j", "_k", "_l", "_m", "_n")
+MAX_LEVELS = 16  # the largest N, which is that of spin 15/2
+MODES = {"su(n)": "SU(N)", "sun": "SU(N)", "dipole": "dipole", "classical": "classical"}  # by their spellings
 
 
 class Site:
-    """A `spin` (0.5, 1, "3/2", ...) or a bare `dimension` N, with `operators` of your own: matrices or formulas.
+    """One kind of magnetic site: a spin, or N levels with operators of your own.
 
     A spin has Sx Sy Sz (the group S) and Qz2 Qx2y2 Qxy Qyz Qzx (Q), in the basis m = S ... -S, and also Sp, Sm and the
     Stevens operators. Every site has the generalised Gell-Mann matrices G1, G2, ... (G).
 
-    The `mode` says what the state of a spin may be:
+    The mode says what the state of a spin may be:
 
-    - "SU(N)": any vector in C^N. `site.operators` maps the names to their matrices.
+    - "SU(N)": any vector in C^N. Take it for strong single-ion anisotropy, multipolar order and quadrupolar modes.
     - "dipole": a spin coherent state along n, of any length s > 0. Each operator stands for its expectation there, so
-      one of rank 2 has 1 - 1/(2s) of its classical value.
-    - "classical": S is the vector s n.
+      one of rank 2 has 1 - 1/(2s) of its classical value. Take it for ordinary magnets: any s costs what 1/2 does.
+    - "classical": S is the vector s n, whose components commute, as in atomistic spin dynamics.
 
-    The last two store a two-component spinor, whose Pauli moments G are n. In a model with several kinds of site, each
-    names its `sublattices`, or its `atoms` by element or label. The magnetic moment is -g S, and `ion` or
-    `form_factor` gives its form factor. A tensor `g` is that of the site `at` a fractional position, and symmetry
-    turns it for the others.
+    The last two store a two-component spinor, whose Pauli moments G are n.
+
+    Args:
+        spin: The length s, such as 0.5, 1 or "3/2". In the SU(N) mode it is a multiple of 1/2 up to 15/2, and
+            N = 2s + 1. Give either this or `dimension`.
+        dimension: N, from 2 to 16, for a site that is given no spin. It needs the SU(N) mode.
+        operators: A table of your own operators, each a Hermitian matrix or a formula in those before it (default
+            none). Outside the SU(N) mode they must be formulas. Your own Sx, Sy and Sz are a spin if they commute as
+            one.
+        mode: "SU(N)" (the default), "dipole" or "classical".
+        sublattices: The entries of the lattice's basis on which this kind sits, from 0. The default is all. With
+            several kinds of site, each needs this, `atoms` or `at`.
+        atoms: In place of `sublattices`, an element or a label, or a list of them. Atoms that no kind names have no
+            spin, and still count for the symmetry.
+        g: A number (default 2) or a 3 x 3 tensor. The magnetic moment is -g S.
+        at: The fractional position of the site that `g` is given for. Symmetry turns it for the others. By default
+            all have the same tensor. Without `sublattices` and `atoms`, this kind sits on the images of that site.
+        ion: A name such as "Fe2+", whose tabulated magnetic form factor neutrons see. The default is f = 1.
+        form_factor: The coefficients [A, a, B, b, C, c, D] of j0 = A exp(-a u) + B exp(-b u) + C exp(-c u) + D, with
+            u = (Q / 4 pi)^2. Or a table of "j0", "j2" and "lande", for f = j0 + (2 / lande - 1) j2. What it leaves out
+            comes from `ion`.
 
     >>> Site(spin=1).operators["Sz"].real.diagonal().tolist()
     [1.0, 0.0, -1.0]
@@ -52,14 +71,14 @@ class Site:
         spin: float | str | None = None,
         *,
         dimension: int | None = None,
-        operators: Mapping[str, Any] | None = None,
+        operators: Mapping[str, OperatorLike] | None = None,
         mode: str = "SU(N)",
         sublattices: Sequence[int] | None = None,
         atoms: str | Sequence[str] | None = None,
-        g: Any = 2.0,
-        at: Any = None,
+        g: Numbers = 2.0,
+        at: Numbers = None,
         ion: str | None = None,
-        form_factor: Any = None,
+        form_factor: FormFactorLike = None,
     ) -> None:
         if (spin is None) == (dimension is None):
             raise InputError("site.spin", 'give either a spin, such as 1 or "3/2", or site.dimension.')
@@ -67,49 +86,129 @@ class Site:
             raise InputError("site.spin", 'spin = "moment" takes it from [import] tb2j. Add that, or give a number.')
         self.mode = MODES[inputs.choice(mode, "site.mode", MODES)]
         self.spin = None if spin is None else inputs.number(spin, "site.spin")
-        self.dimension = self._levels(dimension)
-        self.sublattices, self.atoms, self.ion, self.form_factor = sublattices, atoms, ion, form_factor
+        self.dimension = self._count_levels(dimension)
+
+        self.sublattices = sublattices
+        self.atoms = atoms
         inputs.at_most_one("site", self, ("sublattices", "atoms"))
-        read_form_factor(ion, form_factor, "site")
-        self.g, self.at = read_tensor(g, "site.g"), at
+
+        self.ion = ion
+        self.form_factor = form_factor
+        read_form_factor(ion, form_factor, "site")  # only to refuse a bad one at once
+        self.g = read_tensor(g, "site.g")
+        self.at = at
+
         gell_mann = {f"G{n}": matrix for n, matrix in enumerate(algebra.gell_mann_matrices(self.dimension), 1)}
         self._groups = {"S": algebra.DIPOLES, "Q": algebra.QUADRUPOLES, "G": tuple(gell_mann)}
-        self._matrices: dict[str, np.ndarray] = {}
+        self._matrices: dict[str, np.ndarray] = {}  # (N, N), the user's too; empty outside the SU(N) mode
         if self.mode == "SU(N)":
             if self.spin is not None:
                 self._matrices |= zip(algebra.DIPOLES, algebra.spin_matrices(self.dimension))
                 self._matrices |= zip(algebra.QUADRUPOLES, algebra.quadrupole_matrices(self.dimension))
             self._matrices |= gell_mann
+
         if not isinstance(operators, Mapping | None):
             raise InputError("site.operators", "expected a table of NAME = matrix.")
-        self._own: dict[str, Any] = {}  # matrices, or outside the SU(N) mode `Operator`s
+        self._user_operators: dict[str, Operator] = {}
         for name, value in (operators or {}).items():
             self._define(name, value)
-        self._forget_derived()
+        # Reading the user's operators built the algebra before all were known. Its basis is to start with them all.
+        self._forget("_algebra")
+        self._forget("_space")
 
     def __repr__(self) -> str:
-        return f"<Site of {self.dimension} levels>" if self.mode == "SU(N)" else f"<Site: {self.mode}, s = {self.spin}>"
+        if self.mode == "SU(N)":
+            return f"<Site of {self.dimension} levels>"
+        return f"<Site: {self.mode}, s = {self.spin}>"
 
-    def _levels(self, dimension: int | None) -> int:
+    @functools.cached_property
+    def operators(self) -> dict[str, np.ndarray]:
+        """The (N, N) matrix of each Hermitian operator that has a name. It is empty outside the SU(N) mode."""
+        matrices = dict(self._matrices)
+        if self.mode == "SU(N)" and self._space.is_one_spin:
+            for name in (*algebra.QUADRUPOLES, *STEVENS):
+                if name not in matrices:
+                    (operator,) = site_operators(self, name, "site.operators")
+                    matrices[name] = operator.matrix([self._algebra])
+        return matrices
+
+    def expect(self, operator: OperatorLike, state: Tensor | np.ndarray) -> Tensor:
+        """The expectation <O> of this site's operators in a state.
+
+        It knows nothing of the lattice. In a model with vacancies or several kinds of site, use `Model.expect`.
+
+        Args:
+            operator: A formula in this site's names, a group such as "S", a Hermitian matrix, or a list of these.
+            state: (..., params), whose first 2N numbers are Re c and Im c.
+
+        Returns:
+            (...) for one operator, and (..., n) for a group or a list of n.
+        """
+        state = as_state(state)
+        levels = self.dimension
+        c = torch.complex(state[..., :levels], state[..., levels : 2 * levels])
+
+        # Each expectation is a polynomial in the moments <c|X|c> of the basis matrices X. In the SU(N) mode it is linear.
+        polynomials = [component.expectation() for component in site_operators(self, operator, "operator")]
+        products = [product for polynomial in polynomials for product in polynomial]
+        indices = sorted({index for product in products for _, index in product.labels})
+        matrices = torch.tensor(self._algebra.basis[indices], dtype=c.dtype, device=c.device)
+        moments = dict(zip(indices, torch.einsum("...a,xab,...b->x...", c.conj(), matrices, c).real))
+
+        expectations = []
+        for polynomial in polynomials:
+            total = 0 * state[..., 0]
+            for product, factor in polynomial.items():
+                total = total + math.prod((moments[index] for _, index in product.labels), start=factor)
+            expectations.append(total)
+        return torch.stack(expectations, -1).squeeze(-1)
+
+    def _count_levels(self, dimension: int | None) -> int:
+        """N, the number of complex amplitudes that the site stores."""
         if self.mode != "SU(N)":
             if self.spin is None or self.spin <= 0:
                 raise InputError("site.spin", f"the {self.mode} mode needs a spin above 0. Give its length.")
-            return 2
+            return 2  # a spinor
         if self.spin is not None and 2 * self.spin not in range(1, MAX_LEVELS):
             remedy = 'Give a multiple of 1/2 from 1/2 to 15/2, or set site.mode = "dipole".'
             raise InputError("site.spin", f"{self.spin:g} is no allowed spin. {remedy}")
-        return inputs.whole(dimension if self.spin is None else 2 * self.spin + 1, "site.dimension", 2, MAX_LEVELS)
+        levels = dimension if self.spin is None else 2 * self.spin + 1
+        return inputs.whole(levels, "site.dimension", 2, MAX_LEVELS)
+
+    def _define(self, name: str, value: OperatorLike) -> None:
+        """Add one of the user's operators. A formula may use those that were defined before it."""
+        key = f"site.operators.{name}"
+        name = plain(name)
+        if not name.isidentifier() or name.endswith(END_SUFFIXES[:2]):
+            raise InputError(key, "use a name of letters, digits and underscores that does not end in _i or _j.")
+        self._forget("_space")  # the operators so far may have given the site a spin
+        operator = single_operator(site_operators(self, value, key), key)
+        self._user_operators[name] = operator
+        if self.mode != "SU(N)":
+            return
+        if isinstance(value, str):
+            self._matrices[name] = operator.matrix([self._algebra])
+        else:
+            self._matrices[name] = read_matrix(value, key, self.dimension)
+
+    def _forget(self, cached_property: str) -> None:
+        """Have a cached property worked out afresh when it is next used."""
+        self.__dict__.pop(cached_property, None)
 
     @functools.cached_property
     def _algebra(self) -> SiteAlgebra:
+        """The basis in which the site's operators are expanded, and the rule by which they multiply."""
         if self.mode != "SU(N)":
             assert self.spin is not None
             return DipoleAlgebra(self.spin, self.mode == "classical")
-        preferred = [name for name in (*algebra.DIPOLES, *algebra.QUADRUPOLES, *self._own) if name in self._matrices]
-        return MatrixAlgebra(algebra.orthogonal_basis(map(self._matrices.__getitem__, preferred), self.dimension))
+        # The basis starts with the operators that formulas are likely to name, so that these expand into few terms.
+        likely_names = (*algebra.DIPOLES, *algebra.QUADRUPOLES, *self._user_operators)
+        preferred = [self._matrices[name] for name in likely_names if name in self._matrices]
+        return MatrixAlgebra(algebra.orthogonal_basis(preferred, self.dimension))
 
     @functools.cached_property
     def _space(self) -> SiteSpace:
+        """The site's levels, its dipole if it has one, and how it turns."""
         if self.mode != "SU(N)":
             assert self.spin is not None
             return SiteSpace.of_spinor(self._algebra, self.spin)
@@ -126,205 +225,45 @@ class Site:
         operators = {name: np.asarray(value, object).tolist() for name, value in own_operators(self).items()}
         return repr((self.mode, self.spin, self.dimension, operators, self.ion, self.form_factor))
 
-    def _forget_derived(self) -> None:
-        """Formulas among the user's operators were read before all were known. The basis is to start with them all."""
-        self.__dict__.pop("_algebra", None)
-        self.__dict__.pop("_space", None)
-
-    @functools.cached_property
-    def operators(self) -> dict[str, np.ndarray]:
-        """The (N, N) matrix of each Hermitian operator that has a name. It is empty outside the SU(N) mode."""
-        matrices = dict(self._matrices)
-        if self.mode == "SU(N)" and self._space.is_one_spin:
-            for name in (*algebra.QUADRUPOLES, *STEVENS):
-                if name not in matrices:
-                    (operator,) = site_operators(self, name, "site.operators")
-                    matrices[name] = operator.matrix([self._algebra])
-        return matrices
-
-    def _define(self, name: str, value: Any) -> None:
-        key, name = f"site.operators.{name}", plain(name)
-        if not name.isidentifier() or name.endswith(ENDS[:2]):
-            raise InputError(key, "use a name of letters, digits and underscores that does not end in _i or _j.")
-        self.__dict__.pop("_space", None)  # the operators so far may have given the site a spin
-        self._own[name] = operator = single(site_operators(self, value, key), key)
-        if self.mode == "SU(N)":
-            self._own[name] = self._matrices[name] = (
-                operator.matrix([self._algebra]) if isinstance(value, str) else read_matrix(value, key, self.dimension)
-            )
-
-    def expect(self, operator: Any, state: Tensor | np.ndarray) -> Tensor:
-        """<O> on a state (..., params): of shape (...) for one operator, and (..., n) for a group or a list.
-
-        It knows nothing of the lattice. In a model with vacancies or several kinds of site, use `Model.expect`.
-        """
-        n, state = self.dimension, as_state(state)
-        c = torch.complex(state[..., :n], state[..., n : 2 * n])
-        rows = [each.expectation() for each in site_operators(self, operator, "operator")]
-        used = sorted({x for row in rows for product in row for _, x in product.labels})
-        matrices = torch.tensor(self._algebra.basis[used], dtype=c.dtype, device=c.device)
-        moments = dict(zip(used, torch.einsum("...a,xab,...b->x...", c.conj(), matrices, c).real))
-        found = []
-        for row in rows:
-            total = 0 * state[..., 0]
-            for product, factor in row.items():
-                total = total + math.prod((moments[x] for _, x in product.labels), start=factor)
-            found.append(total)
-        return torch.stack(found, -1).squeeze(-1)
-
 
 def as_state(state: Tensor | np.ndarray) -> Tensor:
-    return state if isinstance(state, Tensor) else torch.from_numpy(np.array(state, order="C"))
+    """A tensor as it is, and an array as a copy, since a stored one may be read-only or have reversed strides."""
+    if isinstance(state, Tensor):
+        return state
+    return torch.from_numpy(np.array(state, order="C"))
 
 
-def read_tensor(value: Any, key: str) -> np.ndarray:
-    """(3, 3), for which a number may stand."""
+def read_tensor(value: object, key: str) -> np.ndarray:
+    """A (3, 3) tensor. A number stands for that multiple of the identity."""
     if not isinstance(inputs.listed(value), list):
         return inputs.number(value, key) * np.eye(3)
-    if (tensor := inputs.rows(value, key, 3)).shape != (3, 3):
+    tensor = inputs.rows(value, key, 3)
+    if tensor.shape != (3, 3):
         raise InputError(key, "give a number, or a 3 x 3 tensor.")
     return tensor
 
 
-def standard_names(site: Site) -> dict[str, Meaning]:
-    """The operators and groups that take precedence over a parameter of the same name."""
-    return _standard_names(site, site._algebra, len(site._own))
-
-
-@functools.lru_cache(maxsize=32)  # a long list of bonds asks for the same ones again and again
-def _standard_names(site: Site, own: SiteAlgebra, _defined_so_far: int) -> dict[str, Meaning]:
-    names: dict[str, Meaning] = {}
-    if isinstance(own, MatrixAlgebra):
-        for name, matrix in site._matrices.items():
-            names[name] = functools.cache(functools.partial(Operator.from_matrix, matrix, [own]))
-    else:
-        x, y, z = _spin(site)
-        found = dict(zip((*algebra.DIPOLES, *algebra.QUADRUPOLES), (x, y, z, *_quadrupoles(site))))
-        found |= {f"G{n}": part * (1 / (site.spin or 1)) for n, part in enumerate((x, y, z), 1)}
-        names |= {name: functools.partial(Operator.of, operator) for name, operator in (found | site._own).items()}
-    for group, members in site._groups.items():
-        if group not in names and all(name in names for name in members):
-            names[group] = functools.partial(_group, [names[name] for name in members])
-    return names
-
-
-def _group(members: list[Any]) -> list[Operator]:
-    return [member() for member in members]
-
-
-def _spin(site: Site) -> list[Operator]:
-    own = site._algebra
-    if isinstance(own, MatrixAlgebra):
-        assert site._space.generators is not None
-        return [Operator.from_matrix(matrix, [own]) for matrix in site._space.generators]
-    return [Operator({Product(labels=((0, (axis,)),)): 1}, [own]) for axis in (1, 2, 3)]
-
-
-def _quadrupoles(site: Site) -> list[Operator]:
-    x, y, z = _spin(site)
-    return [(2 * z * z - x * x - y * y) * 3**-0.5, x * x - y * y, x * y + y * x, y * z + z * y, z * x + x * z]
-
-
-def further_names(site: Site) -> dict[str, Meaning]:
-    """Sp, Sm and the Stevens operators, which give way to anything that the user has named.
-
-    A spin that is given by its own matrices gets its quadrupoles in this way too.
-    """
-    if not site._space.is_one_spin:
-        return {}
-    spin = site.spin or (site.dimension - 1) / 2
-
-    def ladder(sense: complex) -> Operator:
-        x, y, _ = _spin(site)
-        return x + y * sense
-
-    def quadrupole(number: int) -> Operator:
-        return _quadrupoles(site)[number]
-
-    def crystal_field(name: str) -> Operator:
-        classical = site.mode == "classical"
-        x, y, z = _spin(site)
-        return Operator.of(stevens(name, x, y, z, spin * spin if classical else spin * (spin + 1), classical))
-
-    names: dict[str, Meaning] = {"Sp": functools.partial(ladder, 1j), "Sm": functools.partial(ladder, -1j)}
-    if site.spin is None:
-        names |= {name: functools.partial(quadrupole, number) for number, name in enumerate(algebra.QUADRUPOLES)}
-        names["Q"] = functools.partial(_quadrupoles, site)
-    return names | {name: functools.partial(crystal_field, name) for name in STEVENS}
-
-
-def constant_names() -> dict[str, Meaning]:
-    return {name: functools.partial(complex, value) for name, value in CONSTANTS.items()}
-
-
-def entries(value: Any, key: str) -> list[Any]:
-    """The formulas and matrices in `value`, which is one of these or a list of them."""
-    value = inputs.listed(value)
-    if isinstance(value, str):
-        return [value]
-    if not isinstance(value, list) or not value:
-        raise InputError(key, f'expected an operator such as "Sz", or a matrix, not {value!r}.')
-    first = inputs.listed(value[0])
-    if isinstance(first, str) or (isinstance(first, list) and first and isinstance(inputs.listed(first[0]), list)):
-        return [entry for part in value for entry in entries(part, key)]
-    return [value]
-
-
-def read_matrix(value: Any, key: str, size: int) -> np.ndarray:
-    matrix = _numbers(value, key)
-    if matrix.shape != (size, size):
-        raise InputError(key, f"the matrix is {matrix.shape[0]} x {matrix.shape[1]}. Give a {size} x {size} one.")
-    if not algebra.is_hermitian(matrix):
-        raise InputError(key, "the matrix is not Hermitian. Make each element the conjugate of its mirror image.")
-    return (matrix + matrix.conj().T) / 2
-
-
-def _numbers(value: Any, key: str) -> np.ndarray:
-    """Rows of plain finite numbers need no reading one by one, which long lists of bonds would wait for."""
-    rows = inputs.listed(value)
-    if all(isinstance(row, list) and len(row) == len(rows) and {*map(type, row)} <= {float, complex} for row in rows):
-        matrix = np.array(rows, complex)
-        if (np.abs(matrix) < 1e300).all():
-            return matrix
-    return inputs.rows(value, key, complex_allowed=True)
-
-
-def matrix_operator(value: Any, key: str, sites: Sequence[Site | None]) -> Operator:
-    algebras = [site._algebra for site in sites if site and isinstance(site._algebra, MatrixAlgebra)]
-    if len(algebras) < len(sites):
-        raise InputError(key, 'a matrix needs sites in the SU(N) mode. Write a formula, such as "Sz**2".')
-    size = int(np.prod([each.basis.shape[-1] for each in algebras]))
-    return Operator.from_matrix(read_matrix(value, key, size), algebras)
-
-
-def site_operators(site: Site, value: Any, key: str) -> list[Operator]:
-    """From a formula in this site's own names, a group, a matrix, or a list of these."""
-    names, found = constant_names() | further_names(site) | standard_names(site), []
-    for entry in entries(value, key):
-        is_formula = isinstance(entry, str)
-        found += evaluate_operators(Formula(entry, key), names) if is_formula else [matrix_operator(entry, key, [site])]
-    return found
-
-
-def single(operators: list[Any], key: str) -> Any:
-    if len(operators) != 1:
-        raise InputError(key, "this is a vector of operators. Pick a component, or make a scalar with dot(...).")
-    return operators[0]
-
-
-def own_operators(site: Site) -> dict[str, Any]:
+def own_operators(site: Site) -> dict[str, Numbers]:
     """The user's operators, in a form that can be compared: matrices, or else the terms of their expectations."""
     if site.mode == "SU(N)":
-        return dict(site._own)
-    return {
-        name: [[[x for _, x in product.labels], factor] for product, factor in sorted(operator.expectation().items())]
-        for name, operator in site._own.items()
-    }
+        return {name: site._matrices[name] for name in site._user_operators}
+    return {name: _listed_terms(operator) for name, operator in site._user_operators.items()}
+
+
+def _listed_terms(operator: Operator) -> list[list[object]]:
+    """[the indices of its moments, its factor] for each term of the expectation, in a fixed order."""
+    terms: list[list[object]] = []
+    for product, factor in sorted(operator.expectation().items()):
+        indices = [index for _, index in product.labels]
+        terms.append([indices, factor])
+    return terms
 
 
 def algebras_of(sites: Sequence[Site | None]) -> list[SiteAlgebra | None]:
+    """The algebra at each end of a term. None is an atom without a spin."""
     return [None if site is None else site._algebra for site in sites]
 
 
 def spaces_of(sites: Sequence[Site | None]) -> list[SiteSpace | None]:
+    """The space at each end of a term. None is an atom without a spin."""
     return [None if site is None else site._space for site in sites]

@@ -1,9 +1,15 @@
-"""From the description of a model to its `System`. All input is checked here, once; each term lowers itself."""
+"""From the description of a model to its `System`: the tools with which each term adds itself to the energy.
+
+A term is strength * operator at some places. It is *lowered* to interactions, each a coefficient times a polynomial in
+the sites' moments and the bosons' coordinates. A *key*, such as "bond[0].strength", names what the user wrote, for
+messages and for `System.given`.
+"""
 
 import functools
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from enum import Enum
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
@@ -13,45 +19,45 @@ from ...algebra.operator_sum import Operator
 from ...algebra.rotation import Turn
 from ...crystal.bonds import sublattice_list
 from ...crystal.grid import shifted_cells
-from ...crystal.lattice import atoms_matching
+from ...crystal.lattice import Lattice, atoms_matching
 from ...crystal.symmetry import Orbit, Symmetry, find_symmetry
 from ...energy.coefficient import Coefficient, take_items
 from ...energy.long_range import LongRange, PairTerm
-from ...energy.phonons.atoms import find_atoms
-from ...energy.polynomial import (
-    FIELD,
-    PRESENCE,
-    Component,
-    Interaction,
-    Monomial,
-    Polynomial,
-    Role,
-    Variable,
-    difference,
-    multiply,
-)
+from ...energy.polynomial import FIELD, PRESENCE, Component, Interaction, Polynomial, Role, Variable, multiply
 from ...energy.system import SiteOperator, Summary, System
 from ...errors import InputError, warn
-from ..site import single, spaces_of
-from .images import allowed
-from .operators import Expansion, expand, read_operators, read_site_operators, sites_at
+from ..input_types import OperatorLike
+from ..site import spaces_of
+from ..site_operators import single_operator
+from .images import symmetrised
+from .operator_checks import cancels_over_lattice, warn_if_constant, warn_if_spin_too_short
+from .operators import EndSites, Expansion, Symbols, expand, read_operators, read_site_operators, sites_at
 from .placement import End, Placement, Places, on_site, sublattice_of
-from .value import LocalVariable, formula_coefficient, read_value
+from .value import LocalVariable, Value, formula_coefficient, read_value
 
 if TYPE_CHECKING:
     from ..model import Model
 
-POSITION = ("rx", "ry", "rz")
+POSITION = ("rx", "ry", "rz")  # the names of the Cartesian position in formulas
 ONE = Coefficient.constant(1)
+
+
+class Stage(Enum):
+    """When a term is lowered. Those that define names go before those that may use them."""
+
+    RANDOM_NUMBERS = "disorder and vacancies, on which any value may depend"
+    COORDINATES = "phonons and atoms, whose coordinates may stand in any operator"
+    ENERGY = "all other terms"
 
 
 class Term:
     """A part of a model. Its dataclass fields are the keys of the run file's table `section`."""
 
     section: ClassVar[str]
-    rank: ClassVar[int] = 2  # those that define names go first: 0 for values, 1 for coordinates
+    stage: ClassVar[Stage] = Stage.ENERGY
 
     def _lower(self, lowering: "Lowering", key: str) -> None:
+        """Check this term, which messages call `key`, and add it to `lowering.system`."""
         raise NotImplementedError
 
     def _finish(self, lowering: "Lowering", key: str) -> None:
@@ -59,167 +65,196 @@ class Term:
 
 
 def lower(model: "Model", ensembles: int = 1) -> System:
+    """The `System` of a model, with `ensembles` members for each sweep point."""
     return model._lower(ensembles)
 
 
 class Lowering:
-    """What terms use to add themselves to `system`."""
+    """What terms use to add themselves to `system`.
+
+    Attributes:
+        everywhere: All magnetic sites, as the places of a term.
+        random_variables: For the name of each `Disorder`, what gives its numbers at some places.
+        seen: What terms note down in order to notice duplicates, with the key of the term that did.
+    """
 
     def __init__(self, system: System) -> None:
-        self.system, self.lattice, self.sweep = system, system.lattice, system.sweep
+        self.system = system
+        self.lattice = system.lattice
+        self.sweep = system.sweep
         self.everywhere = Places.everywhere(system.lattice)
         self.random_variables: dict[str, Callable[[Places], LocalVariable]] = {}
-        self.seen: dict[Any, str] = {}  # what terms note down in order to notice duplicates, and their keys
+        self.seen: dict[Hashable, str] = {}
 
     @functools.cached_property
     def symmetry(self) -> Symmetry:
+        """That of the crystal with its kinds of site. It is found only if a term asks for it."""
         return find_symmetry(self.lattice, self.system.sites)
 
-    def variables(self, places: Places) -> dict[str, LocalVariable]:
-        found = {name: LocalVariable(lambda _, n=n: places.positions[n]) for n, name in enumerate(POSITION)}  # type: ignore[misc]
-        return found | {name: make(places) for name, make in self.random_variables.items()}
+    # Where a term acts
 
-    def value(self, key: str, value: Any, places: Places, **options: Any) -> Coefficient:
-        if isinstance(value, str):
-            formula, known = Formula(value, key), {*self.sweep.values, *self.random_variables}
-            if misplaced := sorted(formula.names & self.system.coordinates.keys() - known):
-                raise formula.error(f"{misplaced[0]} is a coordinate. Move it into the operator.")
-        found = read_value(value, key, self.sweep, len(places), variables=self.variables(places), **options)
-        self.system.given.setdefault(key, found)
-        return found
-
-    def region(self, key: str, where: Any, places: Places) -> Coefficient | None:
-        """1 where the condition holds."""
-        if where is None:
-            return None
-        found = formula_coefficient(Condition(where, f"{key}.where"), self.sweep, self.variables(places))
-        self.system.given[f"{key}.where"] = found
-        if found.vanishes(self.sweep.select()):
-            extent = ", ".join(f"{name} from {r.min():g} to {r.max():g}" for name, r in zip(POSITION, places.positions))
-            warn(f"{key}.where holds nowhere, so the term has no effect. It could act at {extent}.")
-        return found
-
-    def occupied(self, places: Places) -> Coefficient | None:
-        """0 for the items that touch a vacancy."""
-        occupancy, lattice = self.system.occupancy, self.lattice
-        if occupancy is None or places.by_site:
-            return occupancy
-
-        def sites(placement: Placement, end: int) -> np.ndarray:
-            sublattice = sublattice_of(lattice, placement.ends[end])
-            cells = shifted_cells(lattice, placement.ends[end].offset)
-            return np.full(lattice.cells, -1) if sublattice is None else cells * len(lattice.basis) + sublattice
-
-        ends = [places.gather([sites(each, n) for each in places.listed]) for n in range(len(places.listed[0].ends))]
-
-        def at_all_ends(table: torch.Tensor) -> torch.Tensor:
-            padded = torch.nn.functional.pad(table, (0, 1), value=1)  # an atom without a spin is never vacant
-            return functools.reduce(torch.mul, (take_items(padded, end) for end in ends))
-
-        return Coefficient.derive(at_all_ends, occupancy)
-
-    def sublattices(self, key: str, value: Any) -> list[int]:
+    def sublattices(self, key: str, value: Sequence[int] | None) -> list[int]:
+        """Those that a term names, in order and each once. None stands for all."""
         return sorted(set(sublattice_list(self.lattice, value, f"{key}.sublattices")))
 
-    def site_places(self, key: str, sublattices: Any) -> Places:
-        return Places(self.lattice, [on_site(self.lattice, b) for b in self.sublattices(key, sublattices)])
+    def site_places(self, key: str, sublattices: Sequence[int] | None) -> Places:
+        """The magnetic sites of some sublattices, or of all."""
+        placements = [on_site(self.lattice, sublattice) for sublattice in self.sublattices(key, sublattices)]
+        return Places(self.lattice, placements)
 
-    def atom_places(self, key: str, names: Any) -> Places:
+    def atom_places(self, key: str, names: str | Sequence[str]) -> Places:
         """The atoms with these elements or labels, magnetic or not."""
         atoms = atoms_matching(self.lattice.crystal, names, f"{key}.atoms")
         return Places(self.lattice, [Placement((End(atom, self.system.origin),)) for atom in atoms])
 
+    # Its values
+
+    def value(self, key: str, value: Value, places: Places, *, signed: bool = True) -> Coefficient:
+        """Read a number, formula, array or function at the `places`. Unless it is `signed`, it may not be negative."""
+        if isinstance(value, str):
+            self._refuse_coordinates(Formula(value, key))
+        coefficient = read_value(value, key, self.sweep, len(places), signed=signed, variables=self._variables(places))
+        self.system.given.setdefault(key, coefficient)
+        return coefficient
+
+    def _refuse_coordinates(self, formula: Formula) -> None:
+        """A value cannot depend on the state. But a parameter or a disorder may have a coordinate's name."""
+        coordinates = self.system.coordinates.keys() - {*self.sweep.values, *self.random_variables}
+        misplaced = sorted(formula.names & coordinates)
+        if misplaced:
+            raise formula.error(f"{misplaced[0]} is a coordinate. Move it into the operator.")
+
+    def _variables(self, places: Places) -> dict[str, LocalVariable]:
+        """The names that differ from place to place: the position, and any disorder."""
+
+        def position(axis: int) -> LocalVariable:
+            return LocalVariable(lambda _members: places.positions[axis])  # worked out only if a formula uses it
+
+        variables = {name: position(axis) for axis, name in enumerate(POSITION)}
+        return variables | {name: at_places(places) for name, at_places in self.random_variables.items()}
+
+    def region(self, key: str, where: str | None, places: Places) -> Coefficient | None:
+        """1 where the condition holds and 0 elsewhere, or None if there is no condition."""
+        if where is None:
+            return None
+        holds = formula_coefficient(Condition(where, f"{key}.where"), self.sweep, self._variables(places))
+        self.system.given[f"{key}.where"] = holds
+        if holds.vanishes(self.sweep.select()):
+            extent = ", ".join(f"{name} from {r.min():g} to {r.max():g}" for name, r in zip(POSITION, places.positions))
+            warn(f"{key}.where holds nowhere, so the term has no effect. It could act at {extent}.")
+        return holds
+
+    def occupied(self, places: Places) -> Coefficient | None:
+        """0 for the items that touch a vacancy and 1 for the others, or None if the model has no vacancies."""
+        occupancy = self.system.occupancy
+        if occupancy is None or places.by_site:
+            return occupancy
+        sites_by_end = []  # (items,) for each end
+        for end in range(len(places.listed[0].ends)):
+            by_placement = [_site_numbers(self.lattice, placement.ends[end]) for placement in places.listed]
+            sites_by_end.append(places.gather(by_placement))
+
+        def at_all_ends(table: torch.Tensor) -> torch.Tensor:
+            # An atom without a spin has the number -1, so it reads the 1 that is appended: it is never vacant.
+            padded = torch.nn.functional.pad(table, (0, 1), value=1)
+            return functools.reduce(torch.mul, (take_items(padded, sites) for sites in sites_by_end))
+
+        return Coefficient.derive(at_all_ends, occupancy)
+
+    def symbol_value(self, key: str, symbols: Symbols, places: Places) -> Coefficient | None:
+        """The product of the symbols of one part of an `Expansion`, or None if it has none."""
+        if not symbols:
+            return None
+        text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
+        return read_value(text, key, self.sweep, len(places), variables=self._variables(places))
+
+    def symbol_values(self, key: str, places: Places) -> Callable[[Symbols], Coefficient | None]:
+        """`symbol_value` with a memory, so that all placements of a term share one coefficient for each product."""
+
+        @functools.cache
+        def product(symbols: Symbols) -> Coefficient | None:
+            coefficient = self.symbol_value(key, symbols, places)
+            if coefficient is not None:
+                # An operator may hold several products, and each needs an entry of its own.
+                unique_key = f"{key}: {coefficient.text}" if key in self.system.given else key
+                self.system.given[unique_key] = coefficient
+            return coefficient
+
+        return product
+
+    # Its operators
+
     def expansions(
-        self, key: str, value: Any, placements: Sequence[Placement], one: bool = False
+        self, key: str, value: OperatorLike, placements: Sequence[Placement], scalar: bool = False
     ) -> list[list[Expansion]]:
-        """By placement and by operator."""
+        """The polynomials of the operators in `value`, by placement and then by operator.
+
+        A `scalar` is one operator that enters the energy as it is. Otherwise each operator couples to a mode of its own.
+        """
         symbols = ("t", *POSITION, *self.random_variables)
 
         @functools.cache
-        def read(sites: tuple[Any, ...]) -> list[Operator]:
+        def read(sites: EndSites) -> list[Operator]:
             operators = read_operators(self.system, value, key, sites, symbols)
-            return [single(operators, key)] if one else operators
+            return [single_operator(operators, key)] if scalar else operators
 
         @functools.cache
-        def symmetric(sites: tuple[Any, ...], orbit: Orbit) -> list[Operator]:
-            return allowed(self, key, read(sites), orbit, sites, modes=not one)
+        def read_symmetric(sites: EndSites, orbit: Orbit) -> list[Operator]:
+            return symmetrised(self, key, read(sites), orbit, sites, coupled_to_modes=not scalar)
 
         def operators_at(placement: Placement) -> list[Operator]:
             sites = sites_at(self.system, placement)
             if placement.carried is None:
                 return read(sites)
             turn = Turn(placement.carried.rotation, spaces_of(sites))
-            return [turn.operator(operator) for operator in symmetric(sites, placement.carried.orbit)]
+            return [turn.operator(operator) for operator in read_symmetric(sites, placement.carried.orbit)]
 
-        return [
-            [expand(self.system, each, placement, key) for each in operators_at(placement)] for placement in placements
-        ]
+        by_placement = []
+        for placement in placements:
+            by_placement.append([expand(self.system, operator, placement, key) for operator in operators_at(placement)])
+        return by_placement
 
-    def site_operators(self, key: str, value: Any, sublattices: Sequence[int]) -> list[SiteOperator]:
-        """Of the electrons alone, and without symbols."""
-        found = read_site_operators(self.system, value, key, sublattices)
-        for operator in found:
-            if any(each.is_coordinate for part in operator.values() for monomial in part for each in monomial):
+    def site_operators(self, key: str, value: OperatorLike, sublattices: Sequence[int]) -> list[SiteOperator]:
+        """One-site operators of the electrons alone and without symbols, as friction and collective modes need them."""
+        operators = read_site_operators(self.system, value, key, sublattices)
+        for operator in operators:
+            polynomials = list(operator.values())
+            if any(variable.is_coordinate for variable in _variables_in(polynomials)):
                 raise InputError(key, "it must be an operator of the electrons. Remove the coordinate.")
-            self.warn_if_constant(key, value, list(operator.values()))
-        return found
+            warn_if_constant(self.system, key, value, polynomials)
+        return operators
 
-    def warn_if_constant(self, key: str, value: Any, polynomials: list[Polynomial]) -> None:
-        if isinstance(value, str | list) and not any(monomial for each in polynomials for monomial in each):
-            shown, site = repr(value) if isinstance(value, str) else "an operator", self.system.sites[0]
-            where = f"spin {site.spin:g}" if site.spin and len(set(self.system.sites)) == 1 else "this site"
-            atoms = find_atoms(self.system)
-            frozen = " Atoms move only along vibrations.components." * bool(atoms and len(atoms.axes) < 3)
-            warn(f"{key}: {shown} is a constant on {where}, so it has no effect on the electrons.{frozen}")
+    # Adding to the energy
 
-    def symbol_value(self, key: str, symbols: tuple[str, ...], places: Places) -> Coefficient | None:
-        """The product of an expansion's symbols."""
-        if not symbols:
-            return None
-        text = symbols[0] if len(symbols) == 1 else " * ".join(f"({symbol})" for symbol in symbols)
-        return read_value(text, key, self.sweep, len(places), variables=self.variables(places))
+    def add_operator(
+        self, key: str, operator: OperatorLike, strength: Value, where: str | None, places: Places
+    ) -> list[Expansion]:
+        """Add strength * operator at all `places`, and return its expansion at each placement."""
+        operator_key = f"{key}.operator"
+        by_placement = self.expansions(operator_key, operator, places.placements, scalar=True)
+        expansions = [expansion for (expansion,) in by_placement]
+        polynomials = [polynomial for expansion in expansions for polynomial in expansion.values()]
+        warn_if_constant(self.system, operator_key, operator, polynomials)
+        warn_if_spin_too_short(self.system, operator_key, polynomials)
 
-    def _warn_if_too_short(self, key: str, polynomials: list[Polynomial]) -> None:
-        """A product of k components of one dipole carries the factors 1 - n / 2s, for n < k."""
-        short = {
-            b: site.spin for b, site in enumerate(self.system.sites) if site.mode == "dipole" and 2 * site.spin % 1
-        }
-        for monomial in (monomial for polynomial in polynomials for monomial in polynomial) if short else ():
-            powers = Counter(variable.site for variable in monomial if not variable.is_coordinate)
-            for (sublattice, _), rank in powers.items():
-                if 2 * short.get(sublattice, rank) < rank - 1:
-                    return warn(
-                        f"{key}.operator has rank {rank}, which a spin {short[sublattice]:g} is too short for: in the "
-                        'dipole mode its sign may be reversed. Use site.mode = "classical".'
-                    )
-
-    def symbol_values(self, key: str, places: Places) -> Callable[[tuple[str, ...]], Coefficient | None]:
-        """Gives the product of an expansion's symbols, as one coefficient for all placements."""
+        factors = [self.value(f"{key}.strength", strength, places), self.region(key, where, places)]
+        # A vacancy has lost its spin and not its atom, so a term in the coordinates alone stays.
+        if any(not variable.is_coordinate for variable in _variables_in(polynomials)):
+            factors.append(self.occupied(places))
+        symbol_values = self.symbol_values(operator_key, places)
 
         @functools.cache
-        def product(symbols: tuple[str, ...]) -> Coefficient | None:
-            if found := self.symbol_value(key, symbols, places):
-                self.system.given[f"{key}: {found.text}" if key in self.system.given else key] = found
-            return found
+        def coefficient(symbols: Symbols) -> Coefficient:
+            return Coefficient.product(*factors, symbol_values(symbols))
 
-        return product
-
-    def add_operator(self, key: str, operator: Any, strength: Any, where: Any, places: Places) -> list[Expansion]:
-        """Add strength * operator at all `places`, and return its expansion at each."""
-        expansions = [each for (each,) in self.expansions(f"{key}.operator", operator, places.placements, one=True)]
-        polynomials = [polynomial for expansion in expansions for polynomial in expansion.values()]
-        self.warn_if_constant(f"{key}.operator", operator, polynomials)
-        self._warn_if_too_short(key, polynomials)
-        factors = [self.value(f"{key}.strength", strength, places), self.region(key, where, places)]
-        if any(not each.is_coordinate for polynomial in polynomials for monomial in polynomial for each in monomial):
-            factors.append(self.occupied(places))
-        symbol_values = self.symbol_values(f"{key}.operator", places)
-        coefficient = functools.cache(lambda symbols: Coefficient.product(*factors, symbol_values(symbols)))
         for number, expansion in enumerate(expansions):
-            for symbols, polynomial in expansion.items() if places.counts[number] else ():
+            if places.counts[number] == 0:
+                continue  # this placement crosses an open edge in every cell
+            for symbols, polynomial in expansion.items():
                 self.add(key, coefficient(symbols), polynomial, places, number)
+
         is_uniform = not any(coefficient(symbols).per_place for expansion in expansions for symbols in expansion)
-        if is_uniform and all(self.lattice.periodic) and _cancels(expansions):
+        if is_uniform and all(self.lattice.periodic) and cancels_over_lattice(expansions):
             warn(
                 f"{key} has no effect: its copies on neighbouring sites or bonds cancel. Check its signs and its ends."
             )
@@ -235,71 +270,105 @@ class Lowering:
         role: Role | None = None,
         placement: Placement | None = None,
     ) -> None:
-        """Add coefficient * polynomial in every cell, with the items of placement `number`."""
+        """Add coefficient * polynomial in every cell.
+
+        Args:
+            key: The term that it belongs to.
+            coefficient: A value over the items of `places`.
+            polynomial: As seen from the cell that owns it.
+            places: Those of the coefficient.
+            number: Which of their placements says what item each cell takes.
+            role: By default each monomial's own: a coupling if it holds a boson, and else electronic.
+            placement: What must lie on the lattice for the term to exist. By default it is placement `number`.
+        """
+        polynomial = self._cut_at_edges(polynomial, placement or places.placements[number])
         by_role: dict[Role, Polynomial] = defaultdict(dict)
-        for monomial, factor in self._cut_at_edges(polynomial, placement or places.placements[number]).items():
+        for monomial, factor in polynomial.items():
             has_boson = any(variable.is_coordinate for variable in monomial)
-            by_role[role or (Role.COUPLING if has_boson else Role.ELECTRONIC)][monomial] = factor
+            default_role = Role.COUPLING if has_boson else Role.ELECTRONIC
+            by_role[role or default_role][monomial] = factor
         items = places.items(number) if coefficient.per_place else None
-        self.system.interactions += [Interaction(key, each, coefficient, part, items) for each, part in by_role.items()]
+        for part_role, part in by_role.items():
+            self.system.interactions.append(Interaction(key, part_role, coefficient, part, items))
 
     def _cut_at_edges(self, polynomial: Polynomial, placement: Placement) -> Polynomial:
-        """Variables read 0 beyond an open edge. A monomial that misses some cell of its placement gets its presence."""
+        """Make the whole polynomial vanish wherever its placement crosses an open edge.
+
+        Variables read 0 beyond the edge, which removes a monomial that has one in every cell of the placement. Any
+        other, such as the u_i^2 of a spring, is multiplied by the presence of the cells that it misses.
+        """
         offsets = {end.offset for end in placement.ends}
         if all(self.lattice.periodic) or len(offsets) == 1:
             return polynomial
-        found: Polynomial = {}
+        cut: Polynomial = {}
         for monomial, factor in polynomial.items():
             missed = offsets - {variable.offset for variable in monomial}
-            found |= multiply({monomial: factor}, {tuple(Variable(0, each, PRESENCE) for each in sorted(missed)): 1})
-        return found
+            presences = tuple(Variable(0, offset, PRESENCE) for offset in sorted(missed))
+            cut |= multiply({monomial: factor}, {presences: 1})
+        return cut
 
     def next_slots(self, count: int) -> range:
+        """The next free slots for bosons. They are taken once the modes have joined `system.phonons`."""
         return range(self.system.modes, self.system.modes + count)
 
     def next_fields(self, count: int) -> range:
+        """The next free numbers for the fields of a long-range term. `add_long_range` takes them."""
         first = sum(len(term.fields) for term in self.system.long_range)
         return range(first, first + count)
 
     def add_long_range(self, term: LongRange) -> None:
         """The local energy gains field * source. A set of modes must also be added to `system.phonons`."""
-        system, role = self.system, Role.PAIR_FIELD if isinstance(term, PairTerm) else Role.MODE_FIELD
+        system = self.system
         system.long_range.append(term)
+        role = Role.PAIR_FIELD if isinstance(term, PairTerm) else Role.MODE_FIELD
+        occupancy = system.occupancy or ONE
         for number, source in zip(term.fields, term.sources):
             for sublattice, polynomial in source.items():
                 field: Polynomial = {(Variable(sublattice, system.origin, Component(FIELD, number)),): 1.0}
-                self.add(
-                    term.key, system.occupancy or ONE, multiply(polynomial, field), self.everywhere, sublattice, role
-                )
+                self.add(term.key, occupancy, multiply(polynomial, field), self.everywhere, sublattice, role)
+
+    # What `show` prints
 
     def summarise(self, key: str, formula: str, count: int, counts: str = "") -> None:
+        """Give the term its line: how it was understood, and its `count` of what it `counts`, such as "bonds"."""
         self.system.summaries.append(Summary(key, formula, count, counts))
 
     def given_text(self, key: str, *names: str) -> str:
-        """Such as "coupling = g, frequency = 0.5"."""
-        given = self.system.given
-        return ", ".join(f"{name} = {given[f'{key}.{name}'].text}" for name in names if f"{key}.{name}" in given)
+        """Those of the named values that the term has, as in "coupling = g, frequency = 0.5"."""
+        texts = []
+        for name in names:
+            value = self.system.given.get(f"{key}.{name}")
+            if value is not None:
+                texts.append(f"{name} = {value.text}")
+        return ", ".join(texts)
 
-    def operator_text(self, key: str, operator: Any) -> str:
-        where = self.given_text(key, "where").replace(" =", "", 1)
-        return f"({self.system.given[f'{key}.strength'].text}) * ({shown(operator)}){' ' * bool(where)}{where}"
-
-
-def _cancels(expansions: list[Expansion]) -> bool:
-    """Whether a term that holds variables adds up to a constant over a periodic lattice."""
-    totals: dict[tuple[tuple[str, ...], Monomial], float] = defaultdict(float)
-    largest = 0.0
-    for expansion in expansions:
-        for symbols, polynomial in expansion.items():
-            for monomial, factor in polynomial.items():
-                if monomial:
-                    # Products that differ by a whole cell are the same, once they are summed over all cells.
-                    origin = monomial[0].offset
-                    at_origin = tuple(each._replace(offset=difference(each.offset, origin)) for each in monomial)
-                    totals[symbols, at_origin] += factor
-                    largest = max(largest, abs(factor))
-    return bool(totals) and max(map(abs, totals.values())) < 1e-12 * largest
+    def operator_text(self, key: str, operator: OperatorLike) -> str:
+        """What `add_operator` added, as in "(-J) * (Sz_i * Sz_j) where rx < 2"."""
+        strength = self.system.given[f"{key}.strength"]
+        text = f"({strength.text}) * ({shown(operator)})"
+        region = self.system.given.get(f"{key}.where")
+        if region is not None:
+            text += f" where {region.text}"
+        return text
 
 
-def shown(operator: Any) -> str:
-    return str(operator) if isinstance(operator, str) or isinstance(operator[0], str) else "a matrix"
+def shown(operator: OperatorLike) -> str:
+    """A formula, or a list of them, as it was written. A matrix would be too long."""
+    if isinstance(operator, str) or isinstance(operator[0], str):
+        return str(operator)
+    return "a matrix"
+
+
+def _site_numbers(lattice: Lattice, end: End) -> np.ndarray:
+    """(cells,): the site at this end of each cell's copy of a placement, or -1 for an atom without a spin."""
+    sublattice = sublattice_of(lattice, end)
+    if sublattice is None:
+        return np.full(lattice.cells, -1)
+    return shifted_cells(lattice, end.offset) * len(lattice.basis) + sublattice
+
+
+def _variables_in(polynomials: list[Polynomial]) -> Iterator[Variable]:
+    """Every factor of every monomial."""
+    for polynomial in polynomials:
+        for monomial in polynomial:
+            yield from monomial

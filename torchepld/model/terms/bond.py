@@ -1,145 +1,224 @@
-"""[[bond]]: a term on pairs of sites."""
+"""[[bond]]: a term on pairs of sites. Phonons on bonds find their places here too.
+
+A *link* is a bond that every cell has: from one sublattice there to another in the cell at some offset.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...algebra import inputs
 from ...algebra.formula import Formula
 from ...crystal.bonds import Link, find_links, orbit_links
-from ...energy.polynomial import seen_from
+from ...energy.polynomial import Monomial, seen_from
 from ...errors import InputError, warn
-from ..lowering.images import image_places, images_text, warn_if_repeated
+from ..input_types import Numbers, OperatorLike
+from ..lowering.images import TWO_ENDS, image_places, images_text, warn_if_repeated
 from ..lowering.lowering import Lowering, Term
-from ..lowering.operators import Expansion
+from ..lowering.operators import Expansion, Symbols
 from ..lowering.placement import Places, on_link
 from ..lowering.value import Value
+
+if TYPE_CHECKING:
+    from .phonon import Phonon
+
+MAX_LINKS_SHOWN = 6  # in a warning, which a far shell would otherwise fill
 
 
 @dataclass(frozen=True, eq=False)
 class Bond(Term):
-    """H = strength * operator on each bond, once: those of a `shell`, or at cell `offsets` between two `sublattices`.
+    """A term on pairs of sites, such as an exchange: H = sum over bonds of strength * operator, with each bond once.
 
-    Or `between` gives the fractional ends of one bond, and symmetry turns the operator for each of its images.
+    Give either `operator` or `exchange`, and one of `shell`, `offsets` and `between`. For a real crystal, and for any
+    operator that changes when i and j swap, `between` is the safe choice. For three or more sites, use `Cluster`.
 
-    In place of an operator, `exchange` is J of S_i . J . S_j: a number, or a 3 x 3 matrix. Its entries may be formulas.
-    A positive J is antiferromagnetic.
+    Args:
+        operator: A formula in the operators of the two ends, such as "dot(S_i, S_j)", or a Hermitian matrix on the
+            product of their spaces. A formula may hold parameters, the time t, the position, disorder and coordinates.
+        strength: Its factor (default 1): a number, a formula, an array with a value for each bond in the order of
+            `Lattice.bonds`, or a function of t that returns one.
+        shell: The bonds of one length: 1 for nearest neighbours, 2 for the next, and so on.
+        offsets: A list of cells. A bond goes from the first of `sublattices` in cell 0 to the second in each of these.
+        sublattices: Those of i and j, counting the cell's magnetic sites from 0. With `offsets` they are needed if the
+            cell has several sites. With `shell` they keep only the bonds from the first to the second.
+        between: The fractional positions of the two ends of one bond, which may be atoms without a spin. Symmetry
+            turns the operator for each image of that bond. An operator that the bond's symmetry forbids is refused.
+        exchange: In place of an operator, J of S_i . J . S_j: a number or a 3 x 3 matrix, whose entries may be
+            formulas. A positive J is antiferromagnetic.
+        where: A condition on the middle of the bond, such as "rx < 2". The default is everywhere.
 
     >>> ferromagnet = Bond("dot(S_i, S_j)", -1, shell=1)
     >>> xxz = Bond(exchange=[[1, 0, 0], [0, 1, 0], [0, 0, "Delta"]], offsets=[[1, 0]])
     >>> kitaev = Bond("K * Sz_i * Sz_j", between=[[0, 0, 0], [0, 0, 1]])
     """
 
-    operator: Any = None
+    operator: OperatorLike | None = None
     strength: Value = 1.0
     _: KW_ONLY
     shell: int | None = None
-    offsets: Any = None
+    offsets: Numbers = None
     sublattices: Sequence[int] | None = None
-    between: Any = None
-    exchange: Any = None
+    between: Numbers = None
+    exchange: Numbers = None
     where: str | None = None
 
     section = "bond"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         operator = self._operator(key)
-        if self.between is not None:
-            return self._lower_images(lowering, key, operator)
+        if self.between is None:
+            self._lower_on_links(lowering, key, operator)
+        else:
+            self._lower_on_images(lowering, key, operator)
+
+    def _operator(self, key: str) -> OperatorLike:
+        """The one that was given, or the formula of the exchange."""
+        if inputs.at_most_one(key, self, ("operator", "exchange")) is None:
+            raise InputError(f"{key}.operator", "it is missing. Add it, or give exchange.")
+        if self.operator is not None:
+            return self.operator
+        return _exchange_formula(self.exchange, f"{key}.exchange")
+
+    def _lower_on_links(self, lowering: Lowering, key: str, operator: OperatorLike) -> None:
+        """On a shell or at offsets, with the same operator on every link."""
         links, places = bond_places(lowering, key, self)
         if not len(places):
             return
         expansions = lowering.add_operator(key, operator, self.strength, self.where, places)
-        if isinstance(self.strength, str | float | int):
-            _refuse_twins(lowering, key, links, expansions)
+        if isinstance(self.strength, str | float | int):  # arrays and functions cannot be told apart by their text
+            _refuse_reversed_copies(lowering, key, links, expansions)
         warn_of_direction(lowering, key, self, operator, links)
         lowering.summarise(key, lowering.operator_text(key, operator) + links_text(links), len(places), "bonds")
 
-    def _lower_images(self, lowering: Lowering, key: str, operator: Any) -> None:
-        """Its ends may be atoms without a spin."""
-        places = image_places(lowering, key, self, "between", range(2, 3))
+    def _lower_on_images(self, lowering: Lowering, key: str, operator: OperatorLike) -> None:
+        """On the images of `between`. Its ends may be atoms without a spin, which no link could name."""
+        places = image_places(lowering, key, self, "between", TWO_ENDS)
         if not len(places):
-            return warn(f"{key} has no bonds: all of them cross an open edge.")
+            _warn_of_no_bonds(key)
+            return
         lowering.add_operator(key, operator, self.strength, self.where, places)
         warn_if_repeated(lowering, key, places, operator)
         text = lowering.operator_text(key, operator) + images_text(lowering, places)
         lowering.summarise(key, text, len(places), "bonds")
 
-    def _operator(self, key: str) -> Any:
-        if inputs.at_most_one(key, self, ("operator", "exchange")) is None:
-            raise InputError(f"{key}.operator", "it is missing. Add it, or give exchange.")
-        if self.exchange is None:
-            return self.operator
-        key, rows = f"{key}.exchange", inputs.listed(self.exchange)
-        if not isinstance(rows, list):
-            return f"{_factor(rows, key)} * dot(S_i, S_j)"
-        rows = [inputs.listed(row) for row in rows]
-        if [len(row) if isinstance(row, list) else 0 for row in rows] != [3, 3, 3]:
-            raise InputError(key, "give a number, or a 3 x 3 matrix as three rows.")
-        factors = {f"S{a}_i * S{b}_j": _factor(x, key) for a, row in zip("xyz", rows) for b, x in zip("xyz", row)}
-        return " + ".join(f"{x} * {pair}" for pair, x in factors.items() if x != "0.0") or "0 * dot(S_i, S_j)"
+
+def _exchange_formula(exchange: object, key: str) -> str:
+    """S_i . J . S_j as a formula, from a number or a 3 x 3 matrix J."""
+    matrix = inputs.listed(exchange)
+    if not isinstance(matrix, list):
+        return f"{_factor_text(matrix, key)} * dot(S_i, S_j)"
+    rows = [inputs.items(row) for row in matrix]
+    if [len(row) for row in rows] != [3, 3, 3]:
+        raise InputError(key, "give a number, or a 3 x 3 matrix as three rows.")
+    products = []
+    for a, row in zip("xyz", rows):
+        for b, entry in zip("xyz", row):
+            factor = _factor_text(entry, key)
+            if factor != "0.0":
+                products.append(f"{factor} * S{a}_i * S{b}_j")
+    return " + ".join(products) or "0 * dot(S_i, S_j)"
 
 
-def _factor(entry: Any, key: str) -> str:
-    return f"({Formula(entry, key).text})" if isinstance(entry, str) else repr(inputs.number(entry, key))
+def _factor_text(entry: object, key: str) -> str:
+    """A number with all its digits, or a formula in brackets. That is parsed by itself first, so it cannot escape them."""
+    if isinstance(entry, str):
+        return f"({Formula(entry, key).text})"
+    return repr(inputs.number(entry, key))
 
 
-def bond_places(lowering: Lowering, key: str, term: Any) -> tuple[list[Link], Places]:
+def bond_places(lowering: Lowering, key: str, term: "Bond | Phonon") -> tuple[list[Link], Places]:
+    """The links between magnetic sites that a term names, and their places, in the same order."""
+    lattice = lowering.lattice
     if term.between is None:
-        links = find_links(lowering.lattice, key, term.shell, term.offsets, term.sublattices)
-        places = Places(lowering.lattice, [on_link(lowering.lattice, link) for link in links])
+        links = find_links(lattice, key, term.shell, term.offsets, term.sublattices)
+        places = Places(lattice, [on_link(lattice, link) for link in links])
     else:
-        places = image_places(lowering, key, term, "between", range(2, 3))
-        assert places.placements[0].carried
-        links = orbit_links(lowering.lattice, places.placements[0].carried.orbit, f"{key}.between")
+        places = image_places(lowering, key, term, "between", TWO_ENDS)
+        carried = places.placements[0].carried
+        assert carried is not None
+        links = orbit_links(lattice, carried.orbit, f"{key}.between")
     if not len(places):
-        warn(f"{key} has no bonds: all of them cross an open edge.")
+        _warn_of_no_bonds(key)
     return links, places
 
 
+def _warn_of_no_bonds(key: str) -> None:
+    warn(f"{key} has no bonds: all of them cross an open edge.")
+
+
 def links_text(links: list[Link]) -> str:
+    """Such as " on 0->1[0, 0], 0->1[-1, 0]": the sublattices and the offset of each link."""
     return " on " + ", ".join(f"{link.source}->{link.target}{list(link.offset)}" for link in links)
 
 
-def _from_far_end(expansion: Expansion, link: Link) -> Expansion:
-    return {symbols: seen_from(polynomial, link.offset) for symbols, polynomial in expansion.items()}
-
-
-def _fingerprint(expansion: Expansion) -> frozenset[Any]:
-    return frozenset(
-        (s, monomial, f"{factor:.9e}") for s, part in expansion.items() for monomial, factor in part.items()
-    )
-
-
-def _refuse_twins(lowering: Lowering, key: str, links: list[Link], expansions: list[Expansion]) -> None:
+def _refuse_reversed_copies(lowering: Lowering, key: str, links: list[Link], expansions: list[Expansion]) -> None:
+    """Refuse the same term on a bond and on its reverse, as comes from a list that has both i -> j and j -> i."""
     values = lowering.given_text(key, "strength", "where")
     for link, expansion in zip(links, expansions):
-        if twin := lowering.seen.get((link.reverse(), values, _fingerprint(_from_far_end(expansion, link)))):
+        reversed_copy = (link.reverse(), values, _fingerprint(_from_far_end(expansion, link)))
+        earlier = lowering.seen.get(reversed_copy)
+        if earlier:
             raise InputError(
-                key, f"it lists a bond of {twin} in the other direction, which would count twice. Keep one."
+                key, f"it lists a bond of {earlier} in the other direction, which would count twice. Keep one."
             )
         lowering.seen[link, values, _fingerprint(expansion)] = key
 
 
-def _same(left: Expansion, right: Expansion) -> bool:
-    flat = [{(s, m): x for s, part in each.items() for m, x in part.items()} for each in (left, right)]
-    return flat[0].keys() == flat[1].keys() and all(math.isclose(x, flat[1][name]) for name, x in flat[0].items())
+def warn_of_direction(
+    lowering: Lowering, key: str, term: "Bond | Phonon", operator: OperatorLike, links: list[Link]
+) -> None:
+    """Warn if an operator on a shell depends on which way its bonds point.
 
-
-def warn_of_direction(lowering: Lowering, key: str, term: Any, operator: Any, links: list[Link]) -> None:
-    """A shell points its bonds by a convention that knows nothing of the crystal."""
+    A shell points them by a convention that knows nothing of the crystal.
+    """
     if term.shell is None:
         return
-    chosen = {link[:2]: link for link in links if term.sublattices is None or link.source == link.target}
-    for link in chosen.values():
-        (forward,) = lowering.expansions(key, operator, [on_link(lowering.lattice, link)])
-        try:
-            (backward,) = lowering.expansions(key, operator, [on_link(lowering.lattice, link.reverse())])
-        except InputError:
-            backward = [{}] * len(forward)
-        if not all(_same(_from_far_end(one, link), other) for one, other in zip(forward, backward)):
-            return warn(
-                f"{key}: the operator changes when i and j swap, so it depends on the direction that the shell chose "
-                f"for each bond ({links_text(links[:6]).strip()}). Name one bond with between, or list offsets."
-            )
+    # One link for each pair of sublattices is enough. Between two that the user has named, the direction is theirs.
+    samples = {}
+    for link in links:
+        if term.sublattices is None or link.source == link.target:
+            samples[link.source, link.target] = link
+    if not all(_is_same_both_ways(lowering, key, operator, link) for link in samples.values()):
+        shown_links = links_text(links[:MAX_LINKS_SHOWN]).strip()
+        warn(
+            f"{key}: the operator changes when i and j swap, so it depends on the direction that the shell chose "
+            f"for each bond ({shown_links}). Name one bond with between, or list offsets."
+        )
+
+
+def _is_same_both_ways(lowering: Lowering, key: str, operator: OperatorLike, link: Link) -> bool:
+    """Whether the operator gives the same polynomials on a link and on its reverse."""
+    (forward,) = lowering.expansions(key, operator, [on_link(lowering.lattice, link)])
+    try:
+        (backward,) = lowering.expansions(key, operator, [on_link(lowering.lattice, link.reverse())])
+    except InputError:  # the ends are of two kinds, and it makes sense in one order only
+        backward = [{}] * len(forward)
+    return all(_are_close(_from_far_end(there, link), back) for there, back in zip(forward, backward))
+
+
+def _from_far_end(expansion: Expansion, link: Link) -> Expansion:
+    """As seen from the cell of the link's second site, which owns the reversed link."""
+    return {symbols: seen_from(polynomial, link.offset) for symbols, polynomial in expansion.items()}
+
+
+def _factors(expansion: Expansion) -> dict[tuple[Symbols, Monomial], float]:
+    """All its numbers in one flat table."""
+    return {
+        (symbols, monomial): factor
+        for symbols, polynomial in expansion.items()
+        for monomial, factor in polynomial.items()
+    }
+
+
+def _fingerprint(expansion: Expansion) -> frozenset[tuple[Symbols, Monomial, str]]:
+    """A hashable form, with ten digits of each factor, so that rounding does not hide a copy."""
+    return frozenset((*product, f"{factor:.9e}") for product, factor in _factors(expansion).items())
+
+
+def _are_close(left: Expansion, right: Expansion) -> bool:
+    left_factors = _factors(left)
+    right_factors = _factors(right)
+    if left_factors.keys() != right_factors.keys():
+        return False
+    return all(math.isclose(factor, right_factors[product]) for product, factor in left_factors.items())

@@ -1,4 +1,4 @@
-"""An energy written in Python."""
+"""An energy written in Python, for what no polynomial can express."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,10 +10,15 @@ from ..lowering.lowering import Lowering, Term
 
 @dataclass(frozen=True, eq=False)
 class ExtraEnergy(Term):
-    """Any further energy, `function(state, t)`, from (ensembles, sites, params) to (ensembles,).
+    """Any further energy, as a Python function of the state. It counts in `total_energy`.
 
-    It must be differentiable by `torch.func` and blind to the phase of each c. It runs on the torch engine and counts
-    in `total_energy`. For a polynomial, an operator in `Onsite`, `Bond` or `Cluster` is over 100 times faster.
+    It runs on the torch engine only. The split scheme, Monte Carlo, ground states, linear modes and the validation
+    refuse it. For a polynomial, an operator in `Onsite`, `Bond` or `Cluster` is over 100 times faster.
+
+    Args:
+        function: `function(state, t)` gives the energy of each member's whole lattice, (ensembles,), from the state
+            (ensembles, sites, params). A site's numbers are Re c, Im c, Re a, Im a. It must be differentiable by
+            `torch.func`, and blind to the phase of each c.
 
     >>> wall = ExtraEnergy(lambda state, t: state[..., 6].cosh().sum(1))
     """

@@ -16,9 +16,15 @@ from ..lowering.value import Value
 
 @dataclass(frozen=True, eq=False)
 class Field(Term):
-    """H = muB B . g S on every site, or `where` a condition holds. B is in `tesla`, so energies are in meV.
+    """The Zeeman energy in a magnetic field: H = sum_i muB B . g_i S_i, with each site's g tensor.
 
-    The moment is -g S: for g > 0 spins turn against B. Each of the three components is a value, like a strength.
+    B is in tesla, so all energies of the model are in meV. The moment is -g S, so for g > 0 spins turn against B. In
+    other units, write the energy as an `Onsite` term.
+
+    Args:
+        tesla: The three Cartesian components of B. Each is a value like any strength, so it may be swept, and may
+            depend on the time and the position.
+        where: A condition such as "rx < 2". The field acts only where it holds. The default is everywhere.
 
     >>> pulse = Field(["0.1 * exp(-(t - 5)**2)", 0, "B"])
     """
@@ -30,24 +36,34 @@ class Field(Term):
     section = "field"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
-        components = list(self.tesla) if getattr(self.tesla, "ndim", 0) else inputs.items(self.tesla)
-        if len(components) != 3:
-            raise InputError(f"{key}.tesla", 'give the three Cartesian components, as in [0, 0, "B"].')
-        system, places = lowering.system, lowering.everywhere
-        spins, region = spin_polynomials(lowering, key), lowering.region(key, self.where, places)
+        system = lowering.system
+        places = lowering.everywhere
+        components = self._components(key)
+        spin = spin_polynomials(lowering, key)
+        region = lowering.region(key, self.where, places)
+
         texts = []
         for axis, component in enumerate(components):
             value = lowering.value(f"{key}.tesla[{axis}]", component, places)
             texts.append(value.text)
             if isinstance(component, int | float) and component == 0:
-                continue
+                continue  # a plain 0 need not cost the engines anything
             coefficient = Coefficient.product(value, region, system.occupancy)
             for sublattice in system.sublattices:
+                # This component of B multiplies muB sum_b g[axis, b] S_b.
                 weights = CONSTANTS["muB"] * system.g[sublattice, axis]
-                polynomial = add(scale(spin.get(sublattice, {}), float(x)) for spin, x in zip(spins, weights))
-                lowering.add(key, coefficient, polynomial, places, sublattice)
+                parts = [scale(operator.get(sublattice, {}), float(weight)) for operator, weight in zip(spin, weights)]
+                lowering.add(key, coefficient, add(parts), places, sublattice)
         system.energy_unit = "meV"
         lowering.summarise(key, f"muB [{', '.join(texts)}] . g S", system.lattice.sites)
+
+    def _components(self, key: str) -> list[Value]:
+        """Bx, By and Bz. A tensor is split, and not turned into numbers, so that gradients reach it."""
+        is_array = getattr(self.tesla, "ndim", 0) > 0
+        components = list(self.tesla) if is_array else inputs.items(self.tesla)
+        if len(components) != 3:
+            raise InputError(f"{key}.tesla", 'give the three Cartesian components, as in [0, 0, "B"].')
+        return components
 
 
 def spin_polynomials(lowering: Lowering, key: str) -> list[SiteOperator]:

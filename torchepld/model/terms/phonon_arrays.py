@@ -1,76 +1,107 @@
-"""Phonons given as arrays: bands over the wave vectors, and a few modes that couple to all sites."""
+"""Phonons given as arrays: bands over the wave vectors, and a few modes that couple to all sites.
+
+A slot of the state holds one number for each site. So it has room for as many bands as there are sublattices, or for
+as many global modes as there are sites. Further modes go into further sets, of one slot each.
+"""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...energy.coefficient import Coefficient
 from ...energy.phonons.collective import BandModes, GlobalModes
 from ...errors import InputError, ShapeError
-from ..lowering.lowering import Lowering, Term, shown
+from ..input_types import Numbers, OperatorLike
+from ..lowering.lowering import Lowering, Stage, Term, shown
 from ..lowering.value import as_tensor, read_value
-from .phonon import LOWEST_FREQUENCY, add_collective, count_modes, require_periodic
+from .mode_sets import MIN_FREQUENCY_RATIO, add_collective, count_modes, require_periodic
 
 
 @dataclass(frozen=True, eq=False)
 class ArrayPhonons(Term):
-    couples_to: Any
+    """What `PhononBands` and `GlobalPhonons` share. Their docstrings describe the fields."""
+
+    couples_to: OperatorLike
     _: KW_ONLY
-    coupling: Any
-    frequency: Any
-    damping: Any = 0.0
+    coupling: Numbers
+    frequency: Numbers
+    damping: Numbers = 0.0
 
-    rank = 1
+    stage = Stage.COORDINATES
 
-    def _add_sets(self, lowering: Lowering, kind: type, key: str, leading: tuple[int, ...], width: int) -> None:
-        """Split modes (*leading, modes) into sets of `width`, which is as many as one slot holds."""
-        system, axis = lowering.system, len(leading)
+    def _add_sets(
+        self, lowering: Lowering, key: str, kind: type[BandModes | GlobalModes], leading: tuple[int, ...], width: int
+    ) -> None:
+        """Read the arrays, and add their modes in sets of `width`.
+
+        Args:
+            lowering: What the sets are added to.
+            key: The term's.
+            kind: The class of the sets.
+            leading: The shape that comes before the axis of the modes: (cells,) for bands, and else none.
+            width: The sites that one mode couples to, of a cell or of the lattice. A slot holds as many modes.
+        """
+        system = lowering.system
         sources = lowering.site_operators(f"{key}.couples_to", self.couples_to, system.sublattices)
-        coupling = as_tensor(self.coupling, f"{key}.coupling").to(torch.complex128)
-        if (
-            coupling.shape[:axis] + coupling.shape[axis + 1 :] != (*leading, width, len(sources))
-            or not coupling.numel()
-        ):
-            wanted = ", ".join(map(str, (*leading, "modes", width, len(sources))))
-            raise ShapeError(f"{key}.coupling", f"the shape {tuple(coupling.shape)} does not fit. Give ({wanted}).")
-        frequency, damping = (
-            self._per_mode(lowering, key, name, coupling.shape[:-2]) for name in ("frequency", "damping")
-        )
-        live = frequency > LOWEST_FREQUENCY * frequency.max()
+        coupling = _read_coupling(self.coupling, f"{key}.coupling", leading, width, len(sources))
+        shape_of_modes = coupling.shape[:-2]  # (*leading, modes)
+        frequency = _read_per_mode(lowering, f"{key}.frequency", self.frequency, shape_of_modes)
+        damping = _read_per_mode(lowering, f"{key}.damping", self.damping, shape_of_modes)
+
+        # The coupling of an acoustic mode at k = 0 is often 0 / 0, so that of modes without a frequency is ignored.
+        live = frequency > MIN_FREQUENCY_RATIO * frequency.max()
         coupling = torch.where(live[..., None, None], coupling, 0)
         if not coupling.isfinite().all():
             raise InputError(f"{key}.coupling", "it is not finite. Check for NaN or a division by zero.")
         system.given[f"{key}.coupling"] = Coefficient.constant(coupling.abs().max())
-        first, padding = len(system.phonons), (0, -frequency.shape[-1] % width)
-        by_set = (torch.nn.functional.pad(x, padding).split(width, -1) for x in (frequency, damping, live))
-        for part, *values in zip(coupling.split(width, axis), *by_set):
-            if leading:
-                part = torch.nn.functional.pad(part, (0, 0, 0, 0, 0, width - part.shape[1]))
-            fields: dict[str, Any] = dict(zip(("frequency", "damping", "live"), map(Coefficient.constant, values)))
-            add_collective(
-                lowering, kind, key, 1, sources=sources, coupling=part, sublattices=list(system.sublattices), **fields
-            )
-        text = f"w |a|^2 + (a* g O + c.c.), O = {shown(self.couples_to)}, from arrays"
-        lowering.summarise(key, text, count_modes(lowering, system.phonons[first:]), "modes")
 
-    def _per_mode(self, lowering: Lowering, key: str, name: str, shape: torch.Size) -> torch.Tensor:
-        key = f"{key}.{name}"
-        try:
-            array = as_tensor(getattr(self, name), key).broadcast_to(shape)
-        except RuntimeError:
-            raise ShapeError(key, f"give a number or an array of shape {tuple(shape)}.") from None
-        lowering.system.given[key] = read_value(array.flatten(), key, lowering.sweep, array.numel(), signed=False)
-        return array
+        earlier_sets = len(system.phonons)
+        by_set = zip(
+            coupling.split(width, dim=len(leading)),
+            _split_into_sets(frequency, width),
+            _split_into_sets(damping, width),
+            _split_into_sets(live, width),
+        )
+        for set_coupling, set_frequency, set_damping, set_live in by_set:
+            if leading:
+                # Bands must fill their slot. `GlobalModes` pad for themselves, as a dense (sites, sites) would be large.
+                missing_bands = width - set_coupling.shape[1]
+                set_coupling = torch.nn.functional.pad(set_coupling, (0, 0, 0, 0, 0, missing_bands))
+            modes = kind(
+                key=key,
+                lattice=lowering.lattice,
+                slots=lowering.next_slots(1),
+                fields=lowering.next_fields(len(sources)),
+                sources=sources,
+                sublattices=list(system.sublattices),
+                coupling=set_coupling,
+                frequency=Coefficient.constant(set_frequency),
+                damping=Coefficient.constant(set_damping),
+                live=Coefficient.constant(set_live),
+            )
+            add_collective(lowering, modes)
+
+        text = f"w |a|^2 + (a* g O + c.c.), O = {shown(self.couples_to)}, from arrays"
+        lowering.summarise(key, text, count_modes(lowering, system.phonons[earlier_sets:]), "modes")
 
 
 @dataclass(frozen=True, eq=False)
 class PhononBands(ArrayPhonons):
-    """Branches n given as arrays over `lattice.wave_vectors()`, as from a first-principles code.
+    """Phonon branches n given as arrays over `lattice.wave_vectors()`, as from a first-principles code.
 
-    H = sum_kn w |a_kn|^2 + (a_kn* V_kn + c.c.), with V_kn = sum g[k, n, s, x] exp(-i k.R) O^x_(R,s) / sqrt(cells)
-    over cell origins R, sublattices s and operators x. The complex `coupling` is (cells, branches, sublattices,
-    operators); `frequency` and `damping` broadcast to (cells, branches). For force constants, use `Vibrations`.
+        H = sum_kn w |a_kn|^2 + (a_kn* V_kn + c.c.),    V_kn = sum g[k, n, s, x] exp(-i k.R) O^x_(R,s) / sqrt(cells)
+
+    The sum in V runs over the cells' origins R, the sublattices s and the operators x. So a coupling whose phases are
+    those of the true positions tau must be multiplied by exp(-i k.tau). The lattice must be periodic. For a dispersion
+    that is a formula, use `Phonon`, and for force constants `Vibrations`.
+
+    Args:
+        couples_to: The one-site operators O^x, as a group such as "Q", a formula, a matrix, or a list of these.
+        coupling: The complex g, (cells, branches, sublattices, operators).
+        frequency: w, 0 or more: a number or an array that broadcasts to (cells, branches). A mode of frequency 0 stays
+            at 0, and its coupling is ignored.
+        damping: gamma, as in `Phonon`, 0 or more (default 0). It broadcasts likewise.
 
     >>> flat = PhononBands("Sz", coupling=torch.full((8, 1, 1, 1), 0.1), frequency=1.0, damping=0.05)  # on 8 cells
     """
@@ -79,14 +110,23 @@ class PhononBands(ArrayPhonons):
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         require_periodic(lowering, key)
-        self._add_sets(lowering, BandModes, key, (lowering.lattice.cells,), len(lowering.lattice.basis))
+        lattice = lowering.lattice
+        self._add_sets(lowering, key, BandModes, leading=(lattice.cells,), width=len(lattice.basis))
 
 
 @dataclass(frozen=True, eq=False)
 class GlobalPhonons(ArrayPhonons):
-    """A few modes m that couple to any sites: H = sum_m w |a_m|^2 + (a_m* sum g[m, i, x] O^x_i + c.c.).
+    """A few modes m that couple to any sites i, such as those of a cavity or of a molecule.
 
-    The complex `coupling` is (modes, sites, operators); `frequency` and `damping` broadcast to (modes,).
+        H = sum_m w |a_m|^2 + (a_m* sum g[m, i, x] O^x_i + c.c.)
+
+    The coupling is dense, so for as many modes as sites on a periodic lattice, `PhononBands` is far cheaper.
+
+    Args:
+        couples_to: The one-site operators O^x, as a group such as "S", a formula, a matrix, or a list of these.
+        coupling: The complex g, (modes, sites, operators).
+        frequency: w, 0 or more: a number or an array (modes,). A mode of frequency 0 stays at 0.
+        damping: gamma, as in `Phonon`, 0 or more (default 0): a number or an array (modes,).
 
     >>> cavity = GlobalPhonons("Sx", coupling=torch.full((1, 8, 1), 0.02), frequency=1.0)  # on 8 sites
     """
@@ -94,4 +134,32 @@ class GlobalPhonons(ArrayPhonons):
     section = "global_phonons"
 
     def _lower(self, lowering: Lowering, key: str) -> None:
-        self._add_sets(lowering, GlobalModes, key, (), lowering.lattice.sites)
+        self._add_sets(lowering, key, GlobalModes, leading=(), width=lowering.lattice.sites)
+
+
+def _read_coupling(value: Numbers, key: str, leading: tuple[int, ...], width: int, operators: int) -> Tensor:
+    """The complex (*leading, modes, width, operators), with any number of modes above 0."""
+    coupling = as_tensor(value, key).to(torch.complex128)
+    mode_axis = len(leading)
+    other_axes = coupling.shape[:mode_axis] + coupling.shape[mode_axis + 1 :]
+    if other_axes != (*leading, width, operators) or not coupling.numel():
+        wanted = ", ".join(map(str, (*leading, "modes", width, operators)))
+        raise ShapeError(key, f"the shape {tuple(coupling.shape)} does not fit. Give ({wanted}).")
+    return coupling
+
+
+def _read_per_mode(lowering: Lowering, key: str, value: Numbers, shape: torch.Size) -> Tensor:
+    """A frequency or a damping, broadcast to the `shape` of the modes."""
+    try:
+        array = as_tensor(value, key).broadcast_to(shape)
+    except RuntimeError:
+        raise ShapeError(key, f"give a number or an array of shape {tuple(shape)}.") from None
+    # Reading it as a value checks that it is real, finite and not negative.
+    lowering.system.given[key] = read_value(array.flatten(), key, lowering.sweep, array.numel(), signed=False)
+    return array
+
+
+def _split_into_sets(values: Tensor, width: int) -> tuple[Tensor, ...]:
+    """From (..., modes) to pieces (..., width). Zeros fill the last, so its further modes are not live."""
+    padding = -values.shape[-1] % width
+    return torch.nn.functional.pad(values, (0, padding)).split(width, -1)
