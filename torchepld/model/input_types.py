@@ -23,6 +23,9 @@ PathCorners: TypeAlias = Any
 # The coefficients [A, a, B, b, C, c, D] of j0, or a table of any of "j0", "j2" and "lande".
 FormFactorLike: TypeAlias = Any
 
+# A table from (atom, other atom, the other's cell offset), as a tuple or a `Link`, to a 3 x 3 block of the Hessian.
+ForceConstants: TypeAlias = Mapping[Any, Numbers]
+
 # A formula such as "Sz**2", a group such as "S", a Hermitian matrix, or a list of formulas and matrices.
 OperatorLike: TypeAlias = str | Sequence[object] | np.ndarray | Tensor
 

@@ -229,7 +229,7 @@ class Record:
             NAME = operator. The default is none.
         q: Wave vectors in reciprocal lattice units, whose static structure factors |x(q)|^2 join both tables. The
             default is none.
-        channels: The x of those structure factors, written as for `Spectrum`. It needs `q`.
+        channels: The x of those structure factors, written as for `Spectrum`, with the same default. It needs `q`.
         snapshots: How many states to keep (default 0).
         sites: The numbers of the sites that the snapshots hold. The default is all.
         snapshot_times: In place of `snapshots`, their times from the start of thermalisation: a list or a range. Each

@@ -18,7 +18,7 @@ FACTORS = ("classical", "quantum", "none")
 
 # These catch a slip of the pen before it fills the memory.
 MAX_WAVE_VECTORS = 10**6  # along a path, or on one sphere
-MAX_PLANE_POINTS = 1000  # along one edge of a plane, which then has as many wave vectors
+MAX_PLANE_POINTS = 1000  # along one edge of a plane, which then has at most MAX_WAVE_VECTORS
 MOST_VALUES = 10**7  # the rows of a table of intensities
 
 
@@ -99,7 +99,7 @@ class Modes:
         path: In place of `q`, the corners of a path, written as for `Spectrum`.
         points: About how many wave vectors lie along the path (default 100).
         cell: The magnetic cell, written like a lattice's size. The default is the whole lattice.
-        channels: Those whose weights are wanted, written as for `Spectrum`.
+        channels: Those whose weights are wanted, written as for `Spectrum`, with the same default.
         spiral: True looks for a single-q spiral, in which each cell is the one before, turned about an axis. False
             never does. By default it is done, with a warning, if the magnetic cell is one chemical cell and the order
             is incommensurate.

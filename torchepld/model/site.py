@@ -148,7 +148,7 @@ class Site:
         levels = self.dimension
         c = torch.complex(state[..., :levels], state[..., levels : 2 * levels])
 
-        # Each expectation is a polynomial in the moments <c|X|c> of the basis matrices X. In the SU(N) mode it is linear.
+        # Each expectation is a polynomial in the moments <c|X|c> of the basis matrices X, linear in the SU(N) mode.
         polynomials = [component.expectation() for component in site_operators(self, operator, "operator")]
         products = [product for polynomial in polynomials for product in polynomial]
         indices = sorted({index for product in products for _, index in product.labels})

@@ -189,7 +189,7 @@ class Lowering:
     ) -> list[list[Expansion]]:
         """The polynomials of the operators in `value`, by placement and then by operator.
 
-        A `scalar` is one operator that enters the energy as it is. Otherwise each operator couples to a mode of its own.
+        A `scalar` is one operator that enters the energy as it is. Otherwise each couples to a mode of its own.
         """
         symbols = ("t", *POSITION, *self.random_variables)
 

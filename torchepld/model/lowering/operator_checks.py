@@ -67,6 +67,6 @@ def cancels_over_lattice(expansions: list[Expansion]) -> bool:
 
 
 def _moved_to_origin(monomial: Monomial) -> Monomial:
-    """With its first variable in cell 0. Products that differ by whole cells are the same, once summed over all cells."""
+    """With its first variable in cell 0. Products that differ by whole cells have the same sum over all cells."""
     origin = monomial[0].offset
     return tuple(variable._replace(offset=difference(variable.offset, origin)) for variable in monomial)

@@ -212,7 +212,7 @@ def expand(system: System, operator: Operator, placement: Placement, key: str) -
 
 
 def _in_moments(system: System, terms: dict[Moments, float], placement: Placement) -> Polynomial:
-    """The sum of factor * moments, in the system's variables. Its table of operators gains the matrices that are new."""
+    """The sum of factor * moments, in the system's variables. Its table of operators gains any new matrix."""
 
     def sublattice_at(end: int) -> int:
         sublattice = sublattice_of(system.lattice, placement.ends[end])

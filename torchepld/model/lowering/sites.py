@@ -1,4 +1,4 @@
-"""Which kind of site sits on which atom. The atoms that get one are the *magnetic* ones, and the others have no spin."""
+"""Which kind of site sits on which atom. Atoms that get one are *magnetic*, and the others have no spin."""
 
 from collections.abc import Sequence
 

@@ -121,7 +121,7 @@ def _exchange_formula(exchange: object, key: str) -> str:
 
 
 def _factor_text(entry: object, key: str) -> str:
-    """A number with all its digits, or a formula in brackets. That is parsed by itself first, so it cannot escape them."""
+    """A number with all its digits, or a formula in brackets. It is parsed first, so it cannot escape them."""
     if isinstance(entry, str):
         return f"({Formula(entry, key).text})"
     return repr(inputs.number(entry, key))

@@ -88,7 +88,7 @@ def _principal_operators(operators: list[SiteOperator], matrix: Numbers, key: st
 
 
 def _diagonalise(matrix: np.ndarray, key: str) -> tuple[np.ndarray, np.ndarray]:
-    """The rising eigenvalues of a friction matrix, and its eigenvectors as columns. A negative one would pump energy in."""
+    """The rising eigenvalues, and the eigenvectors as columns. A negative rate is refused: it would pump energy in."""
     is_square = matrix.shape == matrix.T.shape
     if is_square and np.allclose(matrix, matrix.T, atol=MAX_ASYMMETRY * np.abs(matrix).max()):
         rates, eigenvectors = np.linalg.eigh(matrix)

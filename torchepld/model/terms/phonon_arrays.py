@@ -65,7 +65,7 @@ class ArrayPhonons(Term):
         )
         for set_coupling, set_frequency, set_damping, set_live in by_set:
             if leading:
-                # Bands must fill their slot. `GlobalModes` pad for themselves, as a dense (sites, sites) would be large.
+                # Bands must fill their slot. Global modes need not, as a dense (sites, sites) would be large.
                 missing_bands = width - set_coupling.shape[1]
                 set_coupling = torch.nn.functional.pad(set_coupling, (0, 0, 0, 0, 0, missing_bands))
             modes = kind(

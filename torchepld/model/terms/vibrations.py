@@ -19,9 +19,9 @@ from ...energy.coefficient import Coefficient
 from ...energy.phonons.atoms import Atoms, ByAtom, LocalAtoms, find_atoms
 from ...energy.phonons.harmonic import given_springs, take_springs
 from ...energy.phonons.normal_modes import NormalModes
-from ...energy.polynomial import IMAG, Interaction, Offset, Polynomial, Role, add, scale
+from ...energy.polynomial import IMAG, Interaction, Polynomial, Role, add, scale
 from ...errors import InputError, warn
-from ..input_types import Numbers
+from ..input_types import ForceConstants, Numbers
 from ..lowering.atom_checks import free_axes, typical_curvature, warn_of_static_force
 from ..lowering.lowering import ONE, Lowering, Stage, Term
 from ..lowering.operators import Coordinate
@@ -65,7 +65,7 @@ class Vibrations(Term):
     mass: Value | Mapping[str, Value] | None = None
     components: str = "xyz"
     damping: Value = 0.0
-    force_constants: Mapping[tuple[int, int, Offset], Numbers] | None = None
+    force_constants: ForceConstants | None = None
 
     section = "vibrations"
     stage = Stage.COORDINATES
