@@ -1,9 +1,14 @@
-"""What every engine offers."""
+"""What every engine offers, and the `Job` that it is made for.
+
+A *member* is one trajectory of a batch: one replica at one point of a sweep. A *frame* is a copy of the state that an
+engine stores on its way, so that many steps and samples need only one call.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,7 +22,14 @@ from ..model.protocol import Run
 from ..schemes import SCHEMES
 from ..schemes.base import Scheme
 
-TABLE_ELEMENTS = 2**21  # noise and time-dependent coefficients are prepared this many numbers at a time
+# Noise and time-dependent coefficients are prepared this many numbers at a time, which bounds their memory.
+TABLE_ELEMENTS = 2**21
+# A fixed-point iteration has settled when its relative change is at most this many machine epsilons.
+SETTLED_EPSILONS = 4
+
+# Remembered results of any function that is passed to `Site.once`, so they can be of any type.
+Memo = dict[Hashable, Any]
+Integers = TypeVar("Integers", int, np.ndarray)
 
 
 class Unavailable(Exception):
@@ -50,12 +62,15 @@ class Job:
 
     @property
     def noise(self) -> Noise:
+        """The random numbers of these members."""
         return Noise(self.run.seed, self.members.points, self.members.replicas, self.system.lattice.sites, self.device)
 
 
 class Engine(ABC):
+    """Holds the state of a job's members, and advances it by the job's scheme."""
+
     name: str
-    steps_per_call: int  # as many as the prepared tables allow
+    steps_per_call: int  # of `_advance`: as many as the prepared tables allow
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -84,11 +99,25 @@ class Engine(ABC):
 
     def advance(self, step: int, count: int, stops: Sequence[int] = ()) -> Tensor:
         """Go from `step` to `step + count`, and return (stops, members, sites, params), the states at `stops`."""
-        job, ends = self.job, np.asarray(stops, np.int64) - step - 1
-        frames = torch.empty(len(ends), *job.shape[:2], job.system.params, device=job.device, dtype=job.dtype)
+        job = self.job
+        members, sites, _ = job.shape
+        # For each stop, the step that arrives there. The first of this call is 0.
+        arriving_step = np.asarray(stops, np.int64) - step - 1
+        frames = torch.empty(len(arriving_step), members, sites, job.system.params, device=job.device, dtype=job.dtype)
         for start in range(0, count, self.steps_per_call):
-            frame_of = np.full(min(self.steps_per_call, count - start), -1, np.int32)
-            rows = np.flatnonzero((ends >= start) & (ends < start + len(frame_of)))
-            frame_of[ends[rows] - start] = rows
+            length = min(self.steps_per_call, count - start)
+            frames_due = np.flatnonzero((arriving_step >= start) & (arriving_step < start + length))
+            frame_of = np.full(length, -1, np.int32)
+            frame_of[arriving_step[frames_due] - start] = frames_due
             self._advance(step + start, frame_of, frames)
         return frames
+
+
+def iteration_tolerance(dtype: torch.dtype) -> float:
+    """The |change|^2 / |x|^2 at which `Site.iterate` stops, in every engine."""
+    return (SETTLED_EPSILONS * torch.finfo(dtype).eps) ** 2
+
+
+def ceil_div(count: Integers, size: Integers | int) -> Integers:
+    """count / size, rounded up: how many pieces of that size hold them all."""
+    return -(-count // size)

@@ -1,4 +1,7 @@
-"""How much memory is free, and refusing work that needs more. `footprint` says how much a run needs."""
+"""How much memory is free, and refusing work that needs more. `simulation/footprint.py` says how much a run needs.
+
+Needs are counted in bytes, by the key of the input that sets them, so that an error can name the one to lower.
+"""
 
 import contextlib
 import math
@@ -6,6 +9,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -13,10 +17,21 @@ import torch
 
 from ..errors import InputError
 
-FIXED_BYTES = 2 * 10**7  # generated code, and the pieces in which noise is drawn
-LEAST_PER_SITE = 300  # bytes that the smallest model takes
-CGROUP_1_FILES = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
-CGROUP_2_FILES = "memory.max", "memory.current", ""
+FIXED_BYTES = 2 * 10**7  # what any run takes: generated code, and the pieces in which noise is drawn
+LEAST_PER_SITE = 300  # bytes that the smallest model takes for each site
+SIZE_PREFIXES = ("k", "M", "G", "T", "P")
+
+
+class CgroupFiles(NamedTuple):
+    """How a version of Linux's control groups names what it says of memory."""
+
+    limit: str
+    usage: str
+    counter_prefix: str  # of the counters in memory.stat that include the groups below
+
+
+CGROUP_1_FILES = CgroupFiles("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+CGROUP_2_FILES = CgroupFiles("memory.max", "memory.current", "")
 
 
 @dataclass
@@ -28,15 +43,19 @@ class Needs:
     on_gpu: Counter[str] = field(default_factory=Counter)
 
     @property
+    def _on_device(self) -> Counter[str]:
+        return self.on_host if self.device.type == "cpu" else self.on_gpu
+
+    @property
     def total(self) -> float:
         """On the device that integrates."""
-        return (self.on_host if self.device.type == "cpu" else self.on_gpu).total()
+        return self._on_device.total()
 
     def add_to_host(self, needs: Mapping[str, float]) -> None:
         self.on_host.update({key: int(size) for key, size in needs.items()})
 
     def add_to_device(self, needs: Mapping[str, float]) -> None:
-        (self.on_host if self.device.type == "cpu" else self.on_gpu).update({key: int(n) for key, n in needs.items()})
+        self._on_device.update({key: int(size) for key, size in needs.items()})
 
     def add_to_both(self, needs: Mapping[str, float]) -> None:
         """What lives on the device and is copied into checkpoints."""
@@ -45,6 +64,7 @@ class Needs:
             self.add_to_host(needs)
 
     def require(self, ranks_on_device: int = 1, ranks_on_node: int = 1) -> None:
+        """Refuse the work unless that many ranks with these needs fit on the GPU and on the node."""
         if self.on_gpu:
             require(self.on_gpu, self.device, ranks_on_device)
         require(self.on_host, torch.device("cpu"), ranks_on_node)
@@ -53,50 +73,63 @@ class Needs:
 def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
     """Bytes left under the tightest limit of the process's control group and those above it, as Slurm nests them."""
     room = math.inf
-    for line in listing.read_text().splitlines() if listing.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+    if not listing.exists():
+        return room
+    for line in listing.read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        # Version 2 has one hierarchy, whose line names no controller. Version 1 has a hierarchy for memory.
+        if not controllers:
+            mount = root
+            files = CGROUP_2_FILES
+        elif "memory" in controllers.split(","):
+            mount = root / "memory"
+            files = CGROUP_1_FILES
+        else:
             continue
-        mount, files = (root / "memory", CGROUP_1_FILES) if controllers else (root, CGROUP_2_FILES)
-        own = Path(group.lstrip("/"))
-        for level in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):  # "max" is no limit
-                room = min(room, _room_in(mount / level, *files))
+        group = Path(path.lstrip("/"))
+        for level in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # a level without a limit has no such file, or says "max"
+                room = min(room, _room_in(mount / level, files))
     return room
 
 
-def _room_in(group: Path, limit_file: str, usage_file: str, cache_prefix: str) -> float:
-    limit, used = int((group / limit_file).read_text()), 0
+def _room_in(group: Path, files: CgroupFiles) -> float:
+    """Bytes left under one group's limit. If its usage cannot be read, that is the whole limit."""
+    limit = int((group / files.limit).read_text())
+    used = 0
     with contextlib.suppress(OSError, ValueError):
         counters = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        cache = sum(int(counters.get(f"{cache_prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
-        used = int((group / usage_file).read_text()) - cache  # the system gives cached files up on demand
+        cached = sum(int(counters.get(files.counter_prefix + name, 0)) for name in ("active_file", "inactive_file"))
+        used = int((group / files.usage).read_text()) - cached  # the system gives cached files up on demand
     return limit - used
 
 
 def free_bytes(device: torch.device) -> float:
+    """What this process can still allocate on the device."""
     if device.type == "cuda":
+        # The driver counts as used what torch has reserved and is free to use again.
         unused_cache = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + unused_cache
+        free, _ = torch.cuda.mem_get_info(device)
+        return free + unused_cache
     return max(0, min(psutil.virtual_memory().available, cgroup_room()))
 
 
 def readable(size: float) -> str:
-    unit = int(np.clip(np.log10(max(size, 1)) // 3, 1, 5))
-    return f"{size / 1000**unit:.3g} {' kMGTP'[unit]}B"
+    """A number of bytes as text, such as "1.5 GB"."""
+    thousands = int(np.clip(np.log10(max(size, 1)) // 3, 1, len(SIZE_PREFIXES)))
+    return f"{size / 1000**thousands:.3g} {SIZE_PREFIXES[thousands - 1]}B"
 
 
 def require(needs: Mapping[str, float], device: torch.device, sharers: int = 1) -> None:
     """Refuse `needs`, by the key of the largest, unless `sharers` ranks with such needs fit on the device."""
-    total, free = sharers * sum(needs.values()), free_bytes(device)
+    total = sharers * sum(needs.values())
+    free = free_bytes(device)
     if total > free:
-        who = (
-            "the run needs"
-            if sharers == 1
-            else f"the {sharers} ranks on this {'GPU' if device.type == 'cuda' else 'node'} need"
-        )
+        place = "GPU" if device.type == "cuda" else "node"
+        who = "the run needs" if sharers == 1 else f"the {sharers} ranks on this {place} need"
+        largest_key = max(needs, key=lambda key: needs[key])
         raise InputError(
-            max(needs, key=needs.__getitem__),
+            largest_key,
             f"{who} at least {readable(total)} of memory, and {device} has {readable(free)} free. "
             "Make it smaller, lower run.ensembles or the sweep, or share the members over more nodes or GPUs.",
         )

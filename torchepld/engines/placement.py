@@ -9,7 +9,9 @@ from .cuda import engine as cuda_engine
 from .kernels.sitecode import require_supported
 
 # A step on a GPU takes some microseconds however few its sites, in which a core's kernel does a few hundred sites.
-FUSED_SITES_PER_THREAD, MOST_THREADS = 256, 16
+FUSED_SITES_PER_THREAD = 256
+# No more threads than this are counted in the CPU's favour.
+MAX_THREADS_COUNTED = 16
 # The torch engine spends a step on some hundred calls, each of which costs more on a GPU until it is this large.
 TORCH_SITES = 4096
 # A step of a model that is not local issues some tens of launches, which take 0.5 to 2 ms however few its sites.
@@ -20,6 +22,7 @@ SLOW_FLOAT64 = 8
 
 
 def has_cpu_kernels() -> bool:
+    """Whether there is a C++ compiler for the fused CPU engine."""
     try:
         toolchain()
     except Unavailable:
@@ -40,19 +43,21 @@ def why_cpu(job: Job, backend: str) -> str:
     """Why the CPU would be faster, or "" if it would not."""
     members, sites, _ = job.shape
     if not is_fused(job, backend):
-        enough = TORCH_SITES
+        break_even = TORCH_SITES
     elif not has_cpu_kernels():
-        return ""
+        return ""  # the CPU would have only the torch engine to set against the GPU's kernel
     elif job.system.is_local:
-        enough = FUSED_SITES_PER_THREAD * min(torch.get_num_threads(), MOST_THREADS)
+        break_even = FUSED_SITES_PER_THREAD * min(torch.get_num_threads(), MAX_THREADS_COUNTED)
     else:
-        enough = NON_LOCAL_SITES
-    if members * sites >= enough:
+        break_even = NON_LOCAL_SITES
+    all_sites = members * sites
+    if all_sites >= break_even:
         return ""
-    return f"{members * sites} sites in all are too few for the GPU, which pays from about {enough} (or ask for cuda)"
+    return f"{all_sites} sites in all are too few for the GPU, which pays from about {break_even} (or ask for cuda)"
 
 
 def warn_if_float64_is_slow(job: Job) -> None:
+    """Suggest float32 on a GPU that is made for graphics."""
     if job.device.type != "cuda" or job.dtype != torch.float64:
         return
     try:

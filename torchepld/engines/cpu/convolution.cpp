@@ -1,11 +1,16 @@
 // A convolution of (3, X, Y, Z, SITES) real numbers on the grid (PX, PY, PZ), which pads open directions with zeros.
 // The transforms along x and y work on vectors of consecutive numbers. That along z takes LANES lines side by side,
 // multiplies them by their matrices and transforms back at once, so that a plane is fetched only once.
+//
+// A *line* runs along z, and a *plane* has one kx. A *channel* is one component of one sublattice. convolution.py calls
+// `forth`, `across` and `back` in turn. Within each, threads take separate ranges and never wait for one another.
 
 struct Complex {
   Vector re, im;
 };
 
+// RUN is the consecutive numbers of one component in a line, and VECTORS the vectors that hold them. HALF is the planes
+// that a real transform along x keeps.
 constexpr int CHANNELS = 3 * SITES, RUN = Z * SITES, VECTORS = (RUN + LANES - 1) / LANES;
 constexpr int COLUMNS = 3 * Y * VECTORS, HALF = PX / 2 + 1, LINES = HALF * PY;
 constexpr int TRIANGLE = CHANNELS * (CHANNELS + 1) / 2, ENTRIES = IS_REAL ? TRIANGLE : 2 * TRIANGLE;
@@ -21,23 +26,27 @@ INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.i
 INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
 INLINE Complex swapped(Complex a) { return {a.im, a.re}; }  // before and after a transform, it makes the inverse
 
+// a times a twiddle factor, which is given as (cosine, sine).
 INLINE Complex turned(Complex a, const Real* turn) {
   const Vector cosine = turn[0] - Vector(), sine = turn[1] - Vector();
   return {fused(a.re, cosine, -(a.im * sine)), fused(a.re, sine, a.im * cosine)};
 }
 
+// 4 if that divides the length, and otherwise its smallest prime factor.
 constexpr int radix_of(int length) {
   int radix = 2;
   while (length % radix) radix++;
   return length % 4 ? radix : 4;
 }
 
+// The discrete Fourier transform of RADIX numbers, stored APART from each other. `turns` has TOTAL entries.
 template <int RADIX, int APART, int TOTAL>
 INLINE void butterfly(const Complex* in, Complex* out, const Real* turns) {
   if constexpr (RADIX == 2) {
     out[0] = in[0] + in[1], out[APART] = in[0] - in[1];
   } else if constexpr (RADIX == 4) {
     const Complex even = in[0] + in[2], odd = in[1] + in[3], first = in[0] - in[2], second = in[1] - in[3];
+    // -i times `second`
     const Complex quarter = {second.im, -second.re};
     out[0] = even + odd, out[APART] = first + quarter, out[2 * APART] = even - odd, out[3 * APART] = first - quarter;
   } else {
@@ -61,6 +70,7 @@ INLINE void transform(const Complex* __restrict in, Complex* __restrict out, con
       UNROLL for (int n = 0; n < RADIX; n++) terms[n] = in[n * STRIDE];
       butterfly<RADIX, 1, LENGTH * STRIDE>(terms, out, turns);
     } else {
+      // Decimation in time: transform RADIX interleaved parts, and then combine them.
       for (int n = 0; n < RADIX; n++) transform<PART, STRIDE * RADIX>(in + n * STRIDE, out + n * PART, turns);
       for (int k = 0; k < PART; k++) {
         terms[0] = out[k];
@@ -71,6 +81,7 @@ INLINE void transform(const Complex* __restrict in, Complex* __restrict out, con
   }
 }
 
+// One copy of the code for each length.
 template <int LENGTH>
 OUTLINE void fft(const Complex* in, Complex* out, const Real* turns) {
   transform<LENGTH>(in, out, turns);
@@ -99,6 +110,7 @@ struct Column {
   }
 };
 
+// Transforms a plane along y in place. The padding is taken as zero on the way there, and dropped on the way back.
 template <bool BACK>
 INLINE void along_y(const Arguments& a, Complex* plane, Complex* in) {
   Complex* out = in + PY;
@@ -143,11 +155,13 @@ INLINE void multiply(const Vector* matrix, const Complex* in, Complex* out) {
   for (int row = 0; row < CHANNELS; row++) out[row * PZ] = swapped(sums[row]);
 }
 
+// LANES lines from `first` on: transform, multiply by the matrices, and transform back. `lines` is scratch.
 INLINE void along_z(const Arguments& a, int first, Complex* lines) {
   Complex* waves = lines + CHANNELS * PZ;
   const Real* turns = a.turns + 2 * (PX + PY);
   const Vector* matrices = a.matrices + (long long)(first / LANES) * PZ * ENTRIES;
   for (int channel = 0; channel < CHANNELS; channel++)
+    // Zeros for the padding, and for the lanes that the last lines leave empty.
     for (int z = first + LANES > LINES ? 0 : Z; z < PZ; z++) lines[channel * PZ + z] = Complex{};
   side_by_side<false>(a, first, lines);
   for (int channel = 0; channel < CHANNELS; channel++) fft<PZ>(lines + channel * PZ, waves + channel * PZ, turns);
@@ -168,6 +182,7 @@ void forth(const Arguments* a, long long first, long long last, Complex* in, Rea
     for (int x = 0; x < PX; x++) in[x] = x < X ? Complex{one.load(values, x), other.load(values, x)} : Complex{};
     fft<PX>(in, out, a->turns);
     for (int k = 0; k < HALF; k++) {
+      // For Z = U + i V with real u and v,  2 U(k) = Z(k) + Z*(-k)  and  2 V(k) = (Z(k) - Z*(-k)) / i.
       const Complex ahead = out[k], mirror = out[k ? PX - k : 0];
       a->spectrum[k * PLANE + one.place] = {ahead.re + mirror.re, ahead.im - mirror.im};
       a->spectrum[k * PLANE + other.place] = {ahead.im + mirror.im, mirror.re - ahead.re};
@@ -185,12 +200,14 @@ void across(const Arguments* a, long long first, long long last, Complex* work, 
   }
 }
 
+// The reverse of `forth`, times `factor`.
 void back(const Arguments* a, long long first, long long last, Complex* in, Real* values, long long stride, double factor) {
   Complex* out = in + PX;
   for (int pair = first; pair < last; pair++) {
     const Column one(2 * pair, stride), other(2 * pair + 1, stride);
     for (int k = 0; k < HALF; k++) {
       const Complex u = a->spectrum[k * PLANE + one.place], v = a->spectrum[k * PLANE + other.place];
+      // Z(-k) = U*(k) + i V*(k) and Z(k) = U(k) + i V(k), both stored swapped for the inverse transform.
       in[k ? PX - k : 0] = {v.re - u.im, u.re + v.im};
       in[k] = {u.im + v.re, u.re - v.im};
     }

@@ -1,6 +1,15 @@
 // The CPU driver. A block holds a few members; each lane of it is one part of one member's lattice, and each row is
 // one cell in every lane (layout.py). Work comes as tasks, a stage on a strip of rows, in an order that keeps
 // neighbouring stages in cache (schedule.py).
+//
+// The calls nest like this, from the outside in:
+//     advance      one thread's blocks, sweeps and tasks; it waits for other threads
+//     run_task     one stage on a range of strips: it makes their ghosts, lends scratch, and stores frames
+//     run_pass     one update on those rows, sublattice by sublattice
+//     run_sites    the loop over rows, around the generated `update`
+//
+// Only the threads of a team wait for one another, and only at the strips where their shares touch. A strip may take
+// stage n once those strips have finished stage n - 1. That also keeps it from overwriting what they still read.
 
 extern "C" int sched_yield();
 
@@ -46,6 +55,7 @@ struct View {
 // The processor's addressing scales an index by 8 for free.
 INLINE const Vector* shared_row(const Vector* shared, unsigned start) { return (const Vector*)((const double*)shared + start); }
 
+// One sublattice in one row, so one site in each lane. cell.h describes the accessors.
 struct Cell {
   const Arguments& a;
   const View& view;
@@ -87,24 +97,28 @@ OUTLINE void prefetch_row(const Arguments& a, const View& view, long long place)
   for (int n = 0; n < NEIGHBOURS; n++) prefetch(shared_row(view.near, a.neighbours[place * NEIGHBOURS + n]), SHARED);
 }
 
+// One update of one sublattice on the rows [begin, end). Each pair of them gets a function of its own.
 template <int UPDATE, int SITE>
 OUTLINE void run_sites(const Arguments& a, const View& view, int begin, int end) {
   Vector numbers[NUMBERS];
   UNROLL for (int j = 0; j < NUMBERS; j++) numbers[j] = spread(view.numbers[j]);
   for (long long place = begin; place < end; place++) {
     if (SITE == 0 && view.prefetches) prefetch_row(a, view, place);
+    // Update 0 only shows the state. It runs outside any step, when the rows have no scratch.
     Vector* scratch = WORK && UPDATE ? view.work[place] + first_work(SITE) : nullptr;
     Cell cell{a, view, numbers, place, SITE, view.rows + place * ROW + first_row(SITE), scratch};
     update<UPDATE, SITE, Vector>(cell);
   }
 }
 
+// All sublattices in turn. The recursion is a loop at compile time.
 template <int UPDATE, int SITE = 0>
 INLINE void run_pass(const Arguments& a, const View& view, int begin, int end) {
   run_sites<UPDATE, SITE>(a, view, begin, end);
   if constexpr (SITE + 1 < SITES) run_pass<UPDATE, SITE + 1>(a, view, begin, end);
 }
 
+// `state_place` as a table in memory, for loops whose index is not a constant.
 struct StatePlaces {
   int of[SITES * WIDTH];
   constexpr StatePlaces() : of() {
@@ -129,10 +143,12 @@ OUTLINE void unpack(const Arguments& a, long long block, int begin, int end, Rea
   }
 }
 
+// One buffer of a block's shared rows.
 INLINE Vector* shared_of(const Arguments& a, long long block, int buffer) {
   return a.shared + (BUFFERS * block + buffer) * a.shared_rows * SHARED;
 }
 
+// Carries out the merges [begin, end), each of which shuffles the lanes of two shared rows into a ghost.
 INLINE void merge_ghosts(const Arguments& a, Vector* near, int begin, int end) {
   for (const int* merge = a.merges + 4 * begin; merge < a.merges + 4 * end; merge += 4) {
     Vector* ghost = near + (long long)merge[0] * SHARED;
@@ -142,6 +158,8 @@ INLINE void merge_ghosts(const Arguments& a, Vector* near, int begin, int end) {
   }
 }
 
+// Stage `count`, counted through the steps, on the strips from `from` up to `to`. Both point into `a.strips`. `top` is
+// the thread's stack of free scratch.
 INLINE void run_task(const Arguments& a, const Keys& keys, Vector**& top, long long block, const int* from, const int* to,
                      unsigned count) {
   const int begin = from[0], end = to[0], step = count / unsigned(a.stage_count), number = count - step * a.stage_count;
@@ -149,13 +167,17 @@ INLINE void run_task(const Arguments& a, const Keys& keys, Vector**& top, long l
   const bool is_last = number == a.stage_count - 1;
   Vector *near = shared_of(a, block, stage->reads), **work = a.work + block * a.row_count;
   if (stage->reads_neighbours) merge_ghosts(a, near, from[1], to[1]);
+  // A row borrows scratch at the first stage of a step, and returns it at the last. What was returned last is lent
+  // first, while it is still in cache.
   for (int place = begin; WORK && number == 0 && place < end; place++) work[place] = *top++;
   for (int n = stage[0].first_pass; n < stage[1].first_pass; n++) {
+    // The row of the time tables. Each block has one for every half step.
     const long long time = block * (2 * a.steps + 1) + 2 * step + a.passes[n].half_steps;
     View view{a.rows + block * a.row_count * ROW, work, shared_of(a, block, stage->writes), near,
               a.uniform + block * UNIFORM, a.local + block * a.row_count * LOCAL, a.timed + time * TIMED,
               a.timed_local + time * a.row_count * TIMED_LOCAL, &keys, a.numbers + n * NUMBERS};
     view.step = a.step + step, view.visit = a.passes[n].visit;
+    // If more passes follow in its stage, the first pass of a step fetches the rows for them.
     view.prefetches = a.outgrows_cache && n == 0 && n + 1 < stage[1].first_pass;
     with_constant<UPDATES>(a.passes[n].update, [&](auto update) { run_pass<update.value>(a, view, begin, end); });
   }
@@ -213,10 +235,12 @@ void load(const Arguments* arguments, long long blocks, const Real* state) {
   }
 }
 
+// The reverse of `load`.
 void store(const Arguments* a, long long blocks, Real* state) {
   for (long long block = 0; block < blocks; block++) unpack<WIDTH>(*a, block, 0, a->row_count, state);
 }
 
+// These two serve the stages on the host.
 void gather(const Arguments* a, long long blocks, const int* places, long long count, Real* plain) {
   exchange<true>(*a, blocks, places, count, plain);
 }
@@ -238,8 +262,11 @@ void advance(const Arguments* arguments, long long first, long long last, const 
     for (long long done = 0; done < stages; done += depth)
       for (const int* task = tasks; task < tasks + 3 * count; task += 3) {
         const int *from = a.strips + 3 * task[0], *to = a.strips + 3 * task[1];
+        // Tickets count on through the blocks, so `progress` only grows within a call.
         const long long stage = done + task[2], ticket = block * stages + stage;
         if (stage >= stages) continue;
+        // Acquiring here and releasing below makes the other thread's stores visible. The wait is mostly short, so it
+        // spins before it gives up the core.
         for (int n = from[2]; n < to[2]; n++)
           for (int spins = 0; __atomic_load_n(a.progress + a.waits[n], __ATOMIC_ACQUIRE) < ticket; spins++)
             if (spins > 2000) sched_yield();

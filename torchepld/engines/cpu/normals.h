@@ -23,6 +23,7 @@ struct Keys {
   }
 };
 
+// Runs the hashes from FIRST on, as many at a time as fit in the registers.
 template <int FIRST, int TOTAL>
 INLINE void hash_from(Wides (&word)[TOTAL][4], const Keys& keys) {
   constexpr int COUNT = TOTAL - FIRST < HASHES_AT_ONCE ? TOTAL - FIRST : HASHES_AT_ONCE;
@@ -37,6 +38,7 @@ INLINE void draw_normals(const Keys& keys, const int* cells, unsigned site, unsi
   constexpr int HASHES = DRAWS * HALVES;
   Wides word[HASHES][4];
   UNROLL for (int n = 0; n < HASHES; n++) {
+    // The counter: site, member, step and label. It does not depend on the lane that a site happens to have.
     word[n][0] = (Wides)((Words)words_of_hash(cells, n % HALVES) * SITES + site);
     word[n][1] = keys.member[n % HALVES];
     word[n][2] = Wides() + step;
@@ -55,6 +57,7 @@ INLINE void draw_normals(const Keys& keys, const int* cells, unsigned site, unsi
   }
   Floats normal[HASHES][2];
   box_muller(radial, angular, normal);
+  // Back into the order of the draws, and for double lanes into their precision.
   UNROLL for (int n = 0; n < 4 * DRAWS; n++) {
     if constexpr (HALVES == 2) out[n] = (Vector)normal[n / 2][n % 2];
     else out[n] = (Vector)widen(normal[n / 4][n % 2], n % 4 / 2);

@@ -17,6 +17,8 @@
 #define REGISTERS 16
 #endif
 
+// All these are BYTES long, and those called Half are half as long. Random bits come as Words of 32 bits or Wides of
+// 64. A cast between two of them keeps the bits.
 typedef double Doubles __attribute__((vector_size(BYTES)));
 typedef float Floats __attribute__((vector_size(BYTES)));
 typedef float HalfFloats __attribute__((vector_size(BYTES / 2)));
@@ -30,6 +32,7 @@ typedef Real Vector __attribute__((vector_size(BYTES)));
 typedef decltype(Vector() < Vector()) Lanes;  // integers as wide as Real
 constexpr int LANES = BYTES / sizeof(Real);
 
+// x in every lane. Subtracting a vector of zeros does that, and unlike adding one it keeps the sign of -0.
 INLINE Vector spread(Real x) { return x - Vector(); }
 INLINE Vector constant(double x) { return spread(x); }
 INLINE Floats floats(float x) { return x - Floats(); }
@@ -42,6 +45,7 @@ INLINE float lane_fused(float a, float b, float c) { return __builtin_fmaf(a, b,
 INLINE double lane_root(double x) { return __builtin_sqrt(x); }
 INLINE float lane_root(float x) { return __builtin_sqrtf(x); }
 
+// a b + c with one rounding, where the processor has the instruction.
 template <class V>
 INLINE V fused(V a, V b, V c) {
 #if defined(__FMA__) || defined(__ARM_FEATURE_FMA) || defined(__FP_FAST_FMA)
@@ -52,13 +56,15 @@ INLINE V fused(V a, V b, V c) {
 #endif
 }
 
+// The square root.
 template <class V>
 INLINE V root(V x) {
   UNROLL for (unsigned n = 0; n < sizeof x / sizeof x[0]; n++) x[n] = lane_root(x[n]);
   return x;
 }
 
-// Clang finds the instructions in the plain forms; GCC has to be told.
+// Clang finds the instructions in the plain forms; GCC has to be told. In the 512-bit forms, the mask -1 takes all
+// lanes and the 4 keeps the current rounding mode. `multiply_low` is each lane's low word times `by`, in 64 bits.
 #if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
 INLINE Doubles fused(Doubles a, Doubles b, Doubles c) { return __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, 4); }
 INLINE Floats fused(Floats a, Floats b, Floats c) { return __builtin_ia32_vfmaddps512_mask(a, b, c, -1, 4); }
@@ -88,6 +94,7 @@ INLINE Doubles fused_minus(Doubles a, Doubles b, Doubles c) { return __builtin_i
 INLINE Floats fused_minus(Floats a, Floats b, Floats c) { return __builtin_ia32_vfnmaddps256(a, b, c); }
 #endif
 
+// Whether a comparison holds in some lane.
 INLINE bool any_lane(Lanes mask) {
 #if defined(__x86_64__) && !defined(__clang__) && BYTES == 64
   return __builtin_ia32_ptestmd512((Ints)mask, (Ints)mask, -1);
@@ -100,6 +107,7 @@ INLINE bool any_lane(Lanes mask) {
 #endif
 }
 
+// Each word in a 64-bit lane of its own.
 INLINE Wides lengthen(HalfWords x) {
 #if defined(__x86_64__) && !defined(__clang__) && BYTES == 32
   return (Wides)__builtin_ia32_pmovzxdq256((HalfInts)x);
@@ -155,12 +163,14 @@ INLINE Vector pick(Vector a, Vector b, Lanes index) {
 struct FlushDenormals {
 #if defined(__x86_64__)
   const unsigned saved = __builtin_ia32_stmxcsr();
+  // The bits for flush-to-zero and denormals-are-zero.
   FlushDenormals() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
   ~FlushDenormals() { __builtin_ia32_ldmxcsr(saved); }
 #elif defined(__aarch64__)
   unsigned long saved;
   FlushDenormals() {
     asm volatile("mrs %0, fpcr" : "=r"(saved));
+    // Bit 24 is flush-to-zero.
     asm volatile("msr fpcr, %0" : : "r"(saved | 1ul << 24));
   }
   ~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved)); }

@@ -1,4 +1,5 @@
 // One thread works on one site, so the site code's number type is a plain scalar.
+// This file gives the names of cpu/simd.h their scalar meaning, so that the same site code and noise compile for both.
 
 #define INLINE static __device__ __forceinline__
 #define MEMBER __device__ __forceinline__
@@ -28,6 +29,7 @@ INLINE unsigned long long multiply_low(unsigned long long x, unsigned by) {
 // the loop over steps, and keep them all in registers.
 INLINE void forget(int& number) { asm volatile("" : "+r"(number)); }
 
+// A pause of some 20 ns for a thread that polls memory, so that it leaves the bandwidth to the others.
 INLINE void doze() {
 #if !defined(__CUDA_ARCH__) || __CUDA_ARCH__ >= 700  // older devices cannot sleep
   __nanosleep(20);

@@ -1,4 +1,6 @@
 // Whole members stay in one block's registers and shared memory for all the steps of a launch.
+// Members do not interact, so no block waits for another. A block's threads wait for each other before every stage.
+// A launch takes whole steps: it loads the rows from global memory, advances them, and stores them again.
 
 // (the block's units, PITCH). The pitch is odd, so that neighbouring threads use different banks.
 extern __shared__ Real exchange[];
@@ -7,6 +9,7 @@ constexpr int PITCH = BUFFERS * SHARED | 1;
 // The rest of a row holds the noise filters. They are many and used once a step, so they stay in global memory.
 constexpr int HELD = SITE_ROW < PARAMS ? SITE_ROW : PARAMS;
 
+// The site of one thread. cell.h describes the accessors. Their indices are constants, so the arrays become registers.
 struct ResidentCell : Thread {
   Real own[HELD], scratch[SITE_WORK + 1];
   Real* stored;
@@ -28,6 +31,7 @@ struct ResidentCell : Thread {
   MEMBER void share(int j, Real value) { (exchange + (origin + cell) * PITCH + writes)[j] = value; }
 
   template <int SITE>
+  // Finds the site's row in global memory. It is called anew for each pass; see `forget`.
   MEMBER void locate() {
     constexpr int FIRST = first_row(SITE);
     forget(member), forget(cell);
@@ -35,6 +39,7 @@ struct ResidentCell : Thread {
   }
 
   template <int SITE, bool LOAD>
+  // From global memory into the registers if LOAD, and otherwise back.
   MEMBER void copy_row() {
     constexpr int SIZE = first_row(SITE + 1) - first_row(SITE);
     locate<SITE>();
@@ -74,6 +79,7 @@ struct StoreSite {
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) resident(const Arguments a) {
   // Threads go by site, then by member and cell, so that a warp seldom holds two sublattices.
   const int cells = a.cells, per_block = blockDim.x / (cells * SITES);
+  // `held` is the units of this block, and `place` this thread's among them.
   const int held = per_block * cells, place = threadIdx.x % held;
   ResidentCell me(a, blockIdx.x * per_block + place / cells, place % cells, threadIdx.x / held);
   const bool active = me.site < SITES && me.member < a.members;  // the others only keep the barriers

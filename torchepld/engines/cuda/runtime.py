@@ -1,11 +1,15 @@
-"""NVRTC and the CUDA driver, through NVIDIA's `cuda.bindings`. No toolkit is needed."""
+"""NVRTC and the CUDA driver, through NVIDIA's `cuda.bindings`. No toolkit is needed.
+
+NVRTC is NVIDIA's compiler as a library. It makes an *image*: either machine code for one architecture (a CUBIN), or
+portable assembly (PTX) that the driver compiles further. The bindings are imported only when they are first needed.
+"""
 
 import contextlib
 import ctypes
 import importlib
 import importlib.metadata
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -16,37 +20,52 @@ from ..kernels.cache import cached
 # Contraction stays off, as on the CPU: the source says where to fuse.
 OPTIONS = ("--std=c++17", "--fmad=false", "--ptxas-options=--verbose")
 REFUSALS = (720, 801)  # CUDA_ERROR_COOPERATIVE_LAUNCH_TOO_LARGE and CUDA_ERROR_NOT_SUPPORTED
-MAX_ERRORS_SHOWN = 3
-MAX_ERROR_LENGTH = 240
+MAX_ERRORS_SHOWN = 3  # of a compiler's log, in a message
+MAX_ERROR_LENGTH = 240  # characters of each
+
+# A module, handle or result of NVIDIA's bindings. They are optional, so their types cannot be named here.
+Binding = Any
 
 
 class CooperationRefused(Unavailable):
     """The driver would not start a cooperative launch. Nothing has run, and the context is still sound."""
 
 
+def _major(version: str) -> str:
+    return version.partition(".")[0]
+
+
 def _install_command() -> str:
-    """The extras cannot choose a CUDA version: a bound there could make pip replace the user's torch."""
-    major = (torch.version.cuda or "").partition(".")[0]
+    """The command that installs the bindings for torch's version of CUDA.
+
+    The package's extras cannot choose that version: a bound there could make pip replace the user's torch.
+    """
+    major = _major(torch.version.cuda or "")
     return f'pip install "cuda-bindings=={major}.*"' if major else "pip install cuda-bindings"
 
 
 def _version_advice() -> str:
     """Bindings of another major version of CUDA may not find the NVRTC that torch brings, or not suit the driver."""
     bindings = importlib.metadata.version("cuda-bindings")
-    if not torch.version.cuda or bindings.partition(".")[0] == torch.version.cuda.partition(".")[0]:
+    if not torch.version.cuda or _major(bindings) == _major(torch.version.cuda):
         return ""
     return f"; cuda-bindings {bindings} does not suit torch's CUDA {torch.version.cuda}, so run `{_install_command()}`"
 
 
-def _bindings(name: str) -> Any:
+def _bindings(name: str) -> Binding:
+    """The module "nvrtc" or "driver"."""
     try:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError as error:
         raise Unavailable(f"NVIDIA's bindings are missing; run `{_install_command()}`") from error
 
 
-def _call(function: Any, *arguments: Any, refusals: tuple[int, ...] = ()) -> Any:
-    """Every binding returns (status, results...), with status 0 for success."""
+def _call(function: Callable[..., Binding], *arguments: object, refusals: tuple[int, ...] = ()) -> Binding:
+    """Call a binding, and return its one result or the list of them.
+
+    Every binding returns (status, results...), with status 0 for success. A status among `refusals` raises
+    `CooperationRefused`, and any other failure `Unavailable`.
+    """
     try:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:  # the library behind the binding is missing
@@ -79,16 +98,22 @@ def _first_errors(log: str, status: object) -> str:
 def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
     """A loadable image for sm_<architecture>, and the compiler's log, which reports registers and spills."""
     nvrtc = _bindings("nvrtc")
-    known = [number for number in _call(nvrtc.nvrtcGetSupportedArchs) if number <= architecture]
-    if not known:
+    usable = [number for number in _call(nvrtc.nvrtcGetSupportedArchs) if number <= architecture]
+    if not usable:
         raise Unavailable(f"this NVRTC is too new for sm_{architecture}; use a CUDA 12 build of torch")
-    # For a device newer than the compiler, the driver finishes the job from PTX.
-    target, form = ("sm", "CUBIN") if architecture in known else ("compute", "PTX")
-    options = [option.encode() for option in (f"--gpu-architecture={target}_{max(known)}", *OPTIONS)]
-    program = _call(nvrtc.nvrtcCreateProgram, source.encode(), b"torchepld.cu", 0, [], [])
+    if architecture in usable:
+        target = f"sm_{architecture}"
+        form = "CUBIN"
+    else:  # for a device newer than the compiler, the driver finishes the job from PTX
+        target = f"compute_{max(usable)}"
+        form = "PTX"
+    options = [option.encode() for option in (f"--gpu-architecture={target}", *OPTIONS)]
+    program = _call(nvrtc.nvrtcCreateProgram, source.encode(), b"torchepld.cu", 0, [], [])  # it includes no headers
 
     def fetch(what: str) -> bytes:
-        buffer = bytearray(_call(getattr(nvrtc, f"nvrtcGet{what}Size"), program))
+        """NVRTC hands out each of its products in two calls: one for the size, and one that fills a buffer."""
+        size = _call(getattr(nvrtc, f"nvrtcGet{what}Size"), program)
+        buffer = bytearray(size)
         _call(getattr(nvrtc, f"nvrtcGet{what}"), program, buffer)
         return bytes(buffer)
 
@@ -103,21 +128,24 @@ def compile_image(source: str, architecture: int) -> tuple[bytes, str]:
 
 
 class Geometry(NamedTuple):
+    """The size of a launch."""
+
     blocks: int
-    threads: int
-    shared_bytes: int
+    threads: int  # of each block
+    shared_bytes: int  # of each block
 
 
 class Gpu:
-    """One device, in the primary context that torch also uses."""
+    """One device, in the primary context that torch also uses. A `driver` may stand in for NVIDIA's."""
 
-    def __init__(self, device: torch.device, driver: Any = None) -> None:
-        self.device, self.driver = device, driver or _bindings("driver")
+    def __init__(self, device: torch.device, driver: Binding = None) -> None:
+        self.device = device
+        self.driver = driver or _bindings("driver")
         _call(self.driver.cuInit, 0)
         self._handle = _call(self.driver.cuDeviceGet, device.index or 0)
         self.context = _call(self.driver.cuDevicePrimaryCtxRetain, self._handle)
         self.has_watchdog = bool(self._attribute("KERNEL_EXEC_TIMEOUT"))  # a display's, which ends long kernels
-        self._modules: dict[str, Any] = {}
+        self._modules: dict[str, Binding] = {}  # the loaded images, by their source
 
     def _attribute(self, name: str) -> int:
         attribute = getattr(self.driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
@@ -131,46 +159,60 @@ class Gpu:
             return 0
 
     def image(self, source: str) -> bytes:
+        """The source, compiled for this device or taken from the cache."""
         major, minor = torch.cuda.get_device_capability(self.device)
         identity = f"{nvrtc_version()} {major}.{minor} {OPTIONS} {source}"
-        return cached(identity, lambda: compile_image(source, 10 * major + minor)[0])
+        architecture = 10 * major + minor
+        return cached(identity, lambda: compile_image(source, architecture)[0])
 
     def stream(self) -> int:
+        """The handle of torch's stream. Kernels that are queued there keep their order with torch's own."""
         return torch.cuda.current_stream(self.device).cuda_stream
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
+        """Within it, the driver's calls from this thread go to this device."""
         _call(self.driver.cuCtxPushCurrent, self.context)
         try:
             yield
         finally:
             _call(self.driver.cuCtxPopCurrent)
 
-    def function(self, source: str, name: str) -> Any:
+    def function(self, source: str, name: str) -> Binding:
+        """The handle of the kernel called `name` in a source, which is loaded once."""
         with self.current():
             if source not in self._modules:
                 self._modules[source] = _call(self.driver.cuModuleLoadData, self.image(source))
             return _call(self.driver.cuModuleGetFunction, self._modules[source], name.encode())
 
-    def local_bytes(self, function: Any) -> int:
+    def local_bytes(self, function: Binding) -> int:
         """What each thread keeps in memory for want of registers: spills and stack."""
         attribute = self.driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_LOCAL_SIZE_BYTES
         with self.current():
             return _call(self.driver.cuFuncGetAttribute, attribute, function)
 
-    def cooperating_blocks(self, function: Any, threads: int) -> int:
-        """The most that a cooperative launch without shared memory may have; 0 if the device has no such launch."""
+    def cooperating_blocks(self, function: Binding, threads: int) -> int:
+        """The most that a cooperative launch without shared memory may have; 0 if the device has no such launch.
+
+        In a cooperative launch all blocks run at the same time, so that they can wait for one another.
+        """
         if not self._attribute("COOPERATIVE_LAUNCH"):
             return 0
         with self.current():
-            each = _call(self.driver.cuOccupancyMaxActiveBlocksPerMultiprocessor, function, threads, 0)
-        return each * self._attribute("MULTIPROCESSOR_COUNT")
+            per_processor = _call(self.driver.cuOccupancyMaxActiveBlocksPerMultiprocessor, function, threads, 0)
+        return per_processor * self._attribute("MULTIPROCESSOR_COUNT")
 
-    def launch(self, function: Any, geometry: Geometry, arguments: ctypes.Structure, cooperative: bool = False) -> None:
+    def launch(
+        self, function: Binding, geometry: Geometry, arguments: ctypes.Structure, cooperative: bool = False
+    ) -> None:
         """Queue a kernel on torch's stream, within `current()`. The driver copies `arguments` before it returns."""
+        # The driver takes the address of an array with one pointer for each of the kernel's parameters.
         pointers = (ctypes.c_void_p * 1)(ctypes.addressof(arguments))
-        shape = geometry.blocks, 1, 1, geometry.threads, 1, 1, geometry.shared_bytes
-        stream, parameters = self.driver.CUstream(self.stream()), ctypes.addressof(pointers)
+        parameters = ctypes.addressof(pointers)
+        grid = (geometry.blocks, 1, 1)
+        block = (geometry.threads, 1, 1)
+        shape = (*grid, *block, geometry.shared_bytes)
+        stream = self.driver.CUstream(self.stream())
         if cooperative:
             _call(self.driver.cuLaunchCooperativeKernel, function, *shape, stream, parameters, refusals=REFUSALS)
         else:

@@ -1,6 +1,7 @@
 // Everything stays in global memory, and the whole grid waits between stages. Waiting needs all blocks to be running at
 // once, so a launch of several stages must be cooperative. A launch of one stage never waits, and may be an ordinary one.
 
+// One site, for the length of one task. cell.h describes the accessors.
 struct StagedCell : Thread {
   Real *own, *scratch;
   int reads, writes;  // where the two buffers begin
@@ -20,6 +21,7 @@ struct StagedCell : Thread {
   MEMBER void share(int j, Real value) { shared(cell, writes)[j * TILE] = value; }
 
   template <int SITE>
+  // Finds the site's row and work. It is called anew for each pass; see `forget`.
   MEMBER void locate() {
     constexpr int FIRST_ROW = first_row(SITE), FIRST_WORK = ROW + first_work(SITE);
     forget(member), forget(cell);
@@ -32,6 +34,7 @@ struct StagedCell : Thread {
 // The first fence publishes what this block wrote, and the second keeps it from reading stale copies afterwards.
 INLINE void wait_for_grid(unsigned long long* arrivals) {
   __syncthreads();
+  // One thread reports for its block and waits for the other blocks. The rest of the block waits for that thread.
   if (threadIdx.x == 0) {
     __threadfence();
     const unsigned long long everyone = (atomicAdd(arrivals, 1ULL) / gridDim.x + 1) * gridDim.x;
@@ -58,6 +61,7 @@ struct ShowOrAdvanceSite {
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) staged(const Arguments a) {
   // A task is one sublattice of a block's worth of units. A block takes the same tasks in every stage.
   const unsigned cells = a.cells, units = a.units, chunks = (units + blockDim.x - 1) / blockDim.x;
+  // Showing the state counts as one more stage, before the first.
   const int stage_count = a.stage_count, first = a.first, begin = a.first - a.show;
   LOOP for (int stage = begin; stage < a.last; stage++) {
     if (stage > begin) wait_for_grid(a.arrivals);

@@ -29,6 +29,7 @@ struct Arguments {  // engine.py has the same fields
   long long show;                // whether `staged` begins by showing the state to the neighbours
 };
 
+// Where entry 0 of a unit is in a tiled array. Its entry j is j * TILE further on.
 template <int ENTRIES>
 INLINE long long tiled(long long unit) {
   return (unit & -TILE) * ENTRIES + (unit & (TILE - 1));
@@ -43,6 +44,7 @@ struct Thread {
   MEMBER Thread(const Arguments& a, int member, int cell, int site) : a(a), member(member), cell(cell), site(site) {}
 
   MEMBER long long unit() const { return member * a.cells + cell; }
+  // The row of the time tables, which have one for every half step.
   MEMBER long long time() const { return 2 * n + a.passes[pass].half_steps; }
   MEMBER int neighbour(int number) const { return a.neighbours[number * a.cells + cell]; }
 
@@ -63,6 +65,7 @@ struct Thread {
     UNROLL for (int draw = 0; draw < DRAWS; draw++) {
       const unsigned long long key[2] = {who[0], who[1]};
       const unsigned long long label = draw_label(step, stream + a.passes[pass].visit, first + draw);
+      // The counter, as in cpu/normals.h: site, member, step and label.
       unsigned long long word[1][4] = {{unsigned(cell) * SITES + site, who[2], unsigned(step), label}};
       philox<1>(word, [&](int, int round, int which) { return round_key(key[which], round, which); });
       UNROLL for (int pair = 0; pair < 4; pair += 2) {
@@ -75,6 +78,8 @@ struct Thread {
   }
 };
 
+// Copies a site's state into a frame, with 0 for what it does not have. The recursion is a loop at compile time, so
+// that every index into the row is a constant and the row can stay in registers.
 template <int SITE, int I = 0, class Cell>
 INLINE void put_frame(const Cell& me, Real* frame) {
   constexpr int PLACE = state_place(SITE * WIDTH + I), FIRST = first_row(SITE);

@@ -47,8 +47,8 @@ def proven(engine: CudaEngine) -> CudaEngine:
     host = _host_engine(dataclasses.replace(job, members=host_members, device=CPU))
     start = _random_state(host.job, nudge=0.0)
     expected = _trial_states(host, start)
-    found = _states_on_gpu(engine, start, compared)
-    misses = (found - expected).abs().amax(-1)  # (states, members, sites)
+    on_gpu = _states_on_gpu(engine, start, compared)
+    misses = (on_gpu - expected).abs().amax(-1)  # (states, members, sites)
 
     tolerance = _rounding_tolerance(job) * max(1.0, float(expected.abs().max()))
     allowed_fraction = 0.0

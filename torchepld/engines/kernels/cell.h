@@ -7,17 +7,33 @@
 //     index(j), weight(j)                       the tables of loops over neighbours
 //     normals<DRAWS>(stream, first, out)        standard normals, four to a draw
 // state_place(site * WIDTH + i) is where number i of a site's stored state is in the cell's row, or -1.
+//
+// The generated code also defines the sizes that a driver is compiled with:
+//     SITES                                     sublattices
+//     PARAMS, WIDTH                             numbers of a site's state, without and with the noise filters
+//     ROW, WORK                                 numbers in a cell's row, and in its work
+//     first_row(site), first_work(site)         where a sublattice's part of those begins
+//     SITE_ROW, SITE_WORK                       the largest such part
+//     NEIGHBOURS, SHARED                        cells that are read, and values that a cell shows
+//     BUFFERS                                   copies of the shared values: 2 if a stage reads what others move in it
+//     UPDATES, NUMBERS                          generated updates, and the numbers of a pass
+//     UNIFORM, LOCAL, TIMED, TIMED_LOCAL        slots in the four tables of coefficients
 
 constexpr int SHOW_STATE = 0;  // the update that only shows a site's state to its neighbours
 
+// One update, run on every site. It takes the coefficients `half_steps` into the step, and adds `visit` to the stream
+// of its random numbers.
 struct Pass {  // sitecode.py makes these tables
   int update, half_steps, visit;
 };
 
+// Passes between which no site waits for its neighbours. They end where the next stage's begin. `reads` and `writes`
+// are numbers of buffers.
 struct Stage {
   int first_pass, reads, writes, reads_neighbours;
 };
 
+// A number as a type, so that a function can take it as an argument and still use it at compile time.
 template <int N>
 struct Constant {
   static constexpr int value = N;

@@ -1,91 +1,158 @@
-"""Many neighbours become loops over tables, so that the code does not grow with the number of bonds."""
+"""Many neighbours become loops over tables, so that the code does not grow with the number of bonds.
+
+A *turn* of a loop handles one contact. Its other sites are its *ends*, numbered from 0; a bond has one. Contacts can
+share a loop if they have the same *shape*: the same products of variables, whichever sites the ends are. What differs
+from turn to turn comes from tables: where the ends are, and the constant *weight* of each product.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...energy.polynomial import Component, Offset
-from .contacts import Contact, Own
-from .expression import tidy
-from .program import verbatim
-from .tables import ANY_ITEM, KINDS, Resources, Slot
+from ...energy.polynomial import Component
+from .contacts import Contact, OwnMonomial, SiteAddress
+from .expression import ROUNDING, tidy
+from .program import OWN_NAME, block_text, indented
+from .tables import ANY_ITEM, KINDS, Resources, ScaleOf, Slot
 
-LONG_LIST, SHORTEST_LOOP = 160, 4  # products with neighbours; turns
-FEW_SUMS = 12  # up to this many products of a turn, each has its own sum, so that none waits for another
-BUSY_SUMS = 9  # fewer sums would leave the multipliers waiting, so several turns then keep sums of their own
-Product = tuple[Own, tuple[tuple[int, Component], ...]]  # this site's variables, and those of its numbered neighbours
+# A site with up to this many products that hold other sites' variables has them all written out.
+MAX_PRODUCTS_WRITTEN_OUT = 160
+# Fewer contacts of one shape are not worth a loop.
+MIN_TURNS = 4
+# Up to this many products of a turn, each has its own sum, so that none waits for another.
+MAX_SEPARATE_SUMS = 12
+# Fewer sums than this would leave the multipliers waiting, so several turns then keep sums of their own.
+BUSY_SUMS = 9
+
+EndVariable = tuple[int, Component]  # the number of an end, and a variable of the site there
+Product = tuple[OwnMonomial, tuple[EndVariable, ...]]
 
 
 class Turn(NamedTuple):
+    """One contact, in the form that a loop takes."""
+
     contact: Contact
-    neighbours: list[tuple[int, Offset]]
+    ends: list[SiteAddress]
     weights: dict[Product, float]
 
 
-class Loop:
-    """Its code leaves an array of sums. `outputs` says which own variables each multiplies, and its factor.
+class Shape(NamedTuple):
+    """What the turns of a loop have in common."""
 
-    `kind` is that of the turns' coefficients, or None if they are constant.
+    kind: str | None  # of the table that holds their coefficients; None if those are constants, which join the weights
+    end_count: int
+    products: frozenset[Product]
+
+
+class LoopPlan(NamedTuple):
+    """The turns of one loop, and the `kind` of their `Shape`."""
+
+    kind: str | None
+    turns: list[Turn]
+
+
+class Loop:
+    """The code of one loop, which leaves an array of sums.
+
+    Attributes:
+        products: All that occur in some turn.
+        weights: (turns, columns), the table of constant factors.
+        column_of: For each product, its column of `weights`.
+        sum_of: For each product, the sum that it is added to.
+        outputs: For each sum, the monomial in the site's own variables that it multiplies, and a further factor.
     """
 
-    def __init__(
-        self, resources: Resources, kind: str | None, turns: list[Turn], scale: Callable[[Component], float]
-    ) -> None:
-        self.resources, self.kind, self.turns = resources, kind, turns
-        self.products = sorted({product for turn in turns for product in turn.weights})
-        self.weights = np.array([self._weights_of(turn, scale) for turn in turns])  # (turns, columns)
-        if len(self.products) <= FEW_SUMS:
+    def __init__(self, resources: Resources, plan: LoopPlan, scale_of: ScaleOf) -> None:
+        self.resources = resources
+        self.kind = plan.kind
+        self.turns = plan.turns
+        self.products = sorted({product for turn in self.turns for product in turn.weights})
+        self.weights = np.array([self._weights_of(turn, scale_of) for turn in self.turns])
+        own_monomials = [own_monomial for own_monomial, _ in self.products]
+        if len(self.products) <= MAX_SEPARATE_SUMS:
+            # A sum of its own lets a product take a factor after the loop, so proportional columns can be shared.
             self.weights, self.column_of, factors = _distinct_columns(self.weights)
-            self.outputs = [(own, factor) for (own, _), factor in zip(self.products, factors)]
+            self.outputs = list(zip(own_monomials, factors))
             self.sum_of = list(range(len(self.products)))
         else:
-            self.outputs = [(own, 1.0) for own in sorted({own for own, _ in self.products})]
+            distinct_monomials = sorted(set(own_monomials))
+            self.outputs = [(own_monomial, 1.0) for own_monomial in distinct_monomials]
             self.column_of = list(range(len(self.products)))
-            self.sum_of = [self.outputs.index((own, 1.0)) for own, _ in self.products]
+            self.sum_of = [distinct_monomials.index(own_monomial) for own_monomial in own_monomials]
 
-    def _weights_of(self, turn: Turn, scale: Callable[[Component], float]) -> list[float]:
+    def _weights_of(self, turn: Turn, scale_of: ScaleOf) -> list[float]:
+        """The turn's weight for each product, with a constant coefficient and the shared values' scales taken in."""
         coefficient = turn.contact.interaction.coefficient
         strength = 1.0 if self.kind else float(self.resources.coefficients.initial(coefficient))
-        scales = (math.prod(scale(component) for _, component in others) for _, others in self.products)
-        return [turn.weights.get(product, 0.0) * strength * size for product, size in zip(self.products, scales)]
+        weights = []
+        for product in self.products:
+            _, end_variables = product
+            scale = math.prod(scale_of(component) for _, component in end_variables)
+            weights.append(turn.weights.get(product, 0.0) * strength * scale)
+        return weights
 
     def text(self) -> str:
-        """It claims its tables, so it is to be called once, and only if the sums are used."""
-        count, sums, body = len(self.turns), len(self.outputs), self._turn()
-        ways = max(1, min(BUSY_SUMS // sums, count // 2))
-        self.resources.looped_products += count * len(self.products)
+        """The text of the loop's block. It claims its tables, so it is called once, and only if the sums are used.
 
-        def turn(number: str, way: int) -> list[str]:
-            return ["{", f"  const int n = {number};", f"  V* sum = @ + {way * sums};", *(f"  {x}" for x in body), "}"]
+        The loop is unrolled `ways` times, with a set of sums for each way. These are added up at the end.
+        """
+        turn_count = len(self.turns)
+        sum_count = len(self.outputs)
+        body = self._body()
+        ways = max(1, min(BUSY_SUMS // sum_count, turn_count // 2))
+        self.resources.looped_products += turn_count * len(self.products)
 
-        whole = count - count % ways
-        lines = [f"V @[{ways * sums}] = {{}};", f"LOOP for (int first = 0; first < {whole}; first += {ways}) {{"]
-        lines += [f"  {line}" for way in range(ways) for line in turn(f"first + {way}", way)]
-        lines += ["}", *(line for way in range(count - whole) for line in turn(str(whole + way), way))]
-        lines += [f"@[{n % sums}] += @[{n}];" for n in range(sums, ways * sums)]
-        return verbatim(lines).replace("@", "{self}")
+        def one_turn(number: str, way: int) -> list[str]:
+            setup = [f"const int n = {number};", f"V* sum = {OWN_NAME} + {way * sum_count};"]
+            return ["{", *indented(setup + body), "}"]
 
-    def _turn(self) -> list[str]:
+        left_over = turn_count % ways
+        looped_turns = turn_count - left_over
+        lines = [
+            f"V {OWN_NAME}[{ways * sum_count}] = {{}};",
+            f"LOOP for (int first = 0; first < {looped_turns}; first += {ways}) {{",
+        ]
+        for way in range(ways):
+            lines += indented(one_turn(f"first + {way}", way))
+        lines.append("}")
+        for way in range(left_over):
+            lines += one_turn(str(looped_turns + way), way)
+        for index in range(sum_count, ways * sum_count):
+            lines.append(f"{OWN_NAME}[{index % sum_count}] += {OWN_NAME}[{index}];")
+        return block_text(lines)
+
+    def _body(self) -> list[str]:
         """The lines that add turn `n` to `sum`."""
-        resources, lines, factor = self.resources, [], []
+        resources = self.resources
+        lines = []
+        common_factors = []
         if self.kind:
             slots = [self._slot(turn.contact) for turn in self.turns]
-            lines.append(f"const V strength = cell.{self.kind}({resources.coefficients.append(self.kind, slots)} + n);")
-            factor.append("strength")
-        read = []
-        for end, sites in enumerate(zip(*(turn.neighbours for turn in self.turns))):
-            read.append(sorted({c for _, others in self.products for n, c in others if n == end}))
+            first_slot = resources.coefficients.append(self.kind, slots)
+            lines.append(f"const V strength = cell.{self.kind}({first_slot} + n);")
+            common_factors.append("strength")
+
+        # An end's variables are shared one after another, so that one index for each turn finds them all.
+        name_of: dict[EndVariable, str] = {}
+        end_variables = sorted({variable for _, variables in self.products for variable in variables})
+        for end, sites in enumerate(zip(*(turn.ends for turn in self.turns))):
+            components = [component for number, component in end_variables if number == end]
             cell = self._by_turn([resources.neighbour(offset) for _, offset in sites])
-            place = self._by_turn([resources.shared_place(sublattice, read[end]) for sublattice, _ in sites])
-            lines += [f"const V far{end}_{j} = cell.near({cell}, {place} + {j});" for j in range(len(read[end]))]
-        first, width = len(resources.weights), self.weights.shape[1]
+            place = self._by_turn([resources.shared_place(sublattice, components) for sublattice, _ in sites])
+            for index, component in enumerate(components):
+                name = f"far{end}_{index}"
+                name_of[end, component] = name
+                lines.append(f"const V {name} = cell.near({cell}, {place} + {index});")
+
+        first_weight = len(resources.weights)
+        column_count = self.weights.shape[1]
         resources.weights += self.weights.ravel().tolist()
-        for (_, others), column, total in zip(self.products, self.column_of, self.sum_of):
-            value = " * ".join([*factor, *(f"far{end}_{read[end].index(component)}" for end, component in others)])
-            lines.append(f"sum[{total}] = fused(cell.weight({first + column} + n * {width}), {value}, sum[{total}]);")
+        for (_, variables), column, sum_index in zip(self.products, self.column_of, self.sum_of):
+            weight = f"cell.weight({first_weight + column} + n * {column_count})"
+            value = " * ".join(common_factors + [name_of[variable] for variable in variables])
+            lines.append(f"sum[{sum_index}] = fused({weight}, {value}, sum[{sum_index}]);")
         return lines
 
     def _slot(self, contact: Contact) -> Slot:
@@ -93,56 +160,111 @@ class Loop:
         return Slot(contact.interaction.coefficient, 1.0, ANY_ITEM if items is None else items)
 
     def _by_turn(self, numbers: list[int]) -> str:
-        """The expression for `numbers[n]`. Evenly spaced ones need no table."""
-        if len(steps := set(np.diff(numbers).tolist())) == 1:
-            return f"{numbers[0]} + n * {steps.pop()}"
+        """The C++ expression for `numbers[n]`. Evenly spaced ones need no table."""
+        spacings = set(np.diff(numbers).tolist())
+        if len(spacings) == 1:
+            return f"{numbers[0]} + n * {spacings.pop()}"
+        first_index = len(self.resources.indices)
         self.resources.indices += numbers
-        return f"cell.index({len(self.resources.indices) - len(numbers)} + n)"
+        return f"cell.index({first_index} + n)"
 
 
 def _distinct_columns(table: np.ndarray) -> tuple[np.ndarray, list[int], list[float]]:
-    """Those that are no multiple of an earlier one; and for each column, which of them it is and times what.
+    """The columns that are no multiple of an earlier one; and for each column, which of them it is and times what.
 
     Isotropic exchange then loads one weight for its three products.
     """
     kept: list[np.ndarray] = []
-    places, factors = [], []
+    places = []
+    factors = []
     for column in table.T:
-        largest = np.abs(column).argmax()
-        ratios = [column[largest] / each[largest] if each[largest] else 0.0 for each in kept]
-        same = (n for n, ratio in enumerate(ratios) if np.allclose(column, ratio * kept[n], rtol=4e-15, atol=0))
-        places.append(next(same, len(kept)))
-        factors.append(tidy([*ratios, 1.0][places[-1]]))
-        kept += [column] * (places[-1] == len(kept))
+        match = _find_multiple(column, kept)
+        if match is None:
+            match = (len(kept), 1.0)
+            kept.append(column)
+        place, ratio = match
+        places.append(place)
+        factors.append(tidy(ratio))
     return np.column_stack(kept), places, factors
 
 
-def find_loops(contacts: list[Contact]) -> tuple[list[tuple[str | None, list[Turn]]], list[Contact]]:
-    """Each loop's kind of coefficient (None if constant) and turns; and the contacts that are left."""
-    if sum(bool(others) for contact in contacts for _, others in contact.products) <= LONG_LIST:
+def _find_multiple(column: np.ndarray, candidates: list[np.ndarray]) -> tuple[int, float] | None:
+    """The number of the first candidate of which `column` is a multiple, and the ratio."""
+    largest = np.abs(column).argmax()
+    for number, candidate in enumerate(candidates):
+        ratio = column[largest] / candidate[largest] if candidate[largest] else 0.0
+        if np.allclose(column, ratio * candidate, rtol=ROUNDING, atol=0):
+            return number, ratio
+    return None
+
+
+def find_loops(contacts: list[Contact]) -> tuple[list[LoopPlan], list[Contact]]:
+    """The loops of a site, and the contacts that are left to be written out."""
+    products_with_others = sum(bool(others) for contact in contacts for _, others in contact.products)
+    if products_with_others <= MAX_PRODUCTS_WRITTEN_OUT:
         return [], contacts
-    alike: dict[tuple[str | None, int, frozenset[Product]], list[Turn]] = defaultdict(list)
-    left = []
+
+    written_out = []
+    turns_by_shape: dict[Shape, list[Turn]] = defaultdict(list)
     for contact in contacts:
-        local = {product: factor for product, factor in contact.products.items() if not product[1]}
-        left += [contact._replace(products=local)] if local else []
-        far = {product: factor for product, factor in contact.products.items() if product[1]}
-        neighbours = sorted({variable.site for _, others in far for variable in others})
-        weights = {
-            (own, tuple((neighbours.index(each.site), each.component) for each in others)): factor
-            for (own, others), factor in far.items()
-        }
-        coefficient = contact.interaction.coefficient
-        kind = None if coefficient.is_constant else KINDS[coefficient.timed, coefficient.per_place]
-        if far:
-            alike[kind, len(neighbours), frozenset(weights)].append(
-                Turn(contact._replace(products=far), neighbours, weights)
-            )
-    # A shape with a few products missing joins a fuller one, with zeros in the table.
-    merged: dict[tuple[str | None, int, frozenset[Product]], list[Turn]] = {}
-    for (kind, count, shape), turns in sorted(alike.items(), key=lambda entry: -len(entry[0][2])):
-        fuller = (key for key in merged if key[:2] == (kind, count) and shape <= key[2])
-        worth = (key for key in fuller if 2 * len(shape) > len(key[2]) or len(turns) < SHORTEST_LOOP)
-        merged.setdefault(next(worth, (kind, count, shape)), []).extend(turns)
-    left += [turn.contact for turns in merged.values() if len(turns) < SHORTEST_LOOP for turn in turns]
-    return [(kind, turns) for (kind, _, _), turns in merged.items() if len(turns) >= SHORTEST_LOOP], left
+        on_site, with_others = _separate_on_site(contact)
+        if on_site.products:
+            written_out.append(on_site)
+        if with_others.products:
+            turn = _as_turn(with_others)
+            turns_by_shape[_shape_of(turn)].append(turn)
+
+    loops = []
+    for shape, turns in _merge_shapes(turns_by_shape).items():
+        if len(turns) >= MIN_TURNS:
+            loops.append(LoopPlan(shape.kind, turns))
+        else:
+            written_out += [turn.contact for turn in turns]
+    return loops, written_out
+
+
+def _separate_on_site(contact: Contact) -> tuple[Contact, Contact]:
+    """The part of a contact that holds only the site's own variables, and the rest."""
+    on_site = {}
+    with_others = {}
+    for (own_monomial, others), factor in contact.products.items():
+        if others:
+            with_others[own_monomial, others] = factor
+        else:
+            on_site[own_monomial, others] = factor
+    return contact._replace(products=on_site), contact._replace(products=with_others)
+
+
+def _as_turn(contact: Contact) -> Turn:
+    """Number the contact's other sites, and write its products in terms of those numbers."""
+    ends = sorted({variable.site for _, others in contact.products for variable in others})
+    weights = {}
+    for (own_monomial, others), factor in contact.products.items():
+        end_variables = tuple((ends.index(variable.site), variable.component) for variable in others)
+        weights[own_monomial, end_variables] = factor
+    return Turn(contact, ends, weights)
+
+
+def _shape_of(turn: Turn) -> Shape:
+    coefficient = turn.contact.interaction.coefficient
+    kind = None if coefficient.is_constant else KINDS[coefficient.timed, coefficient.per_place]
+    return Shape(kind, len(turn.ends), frozenset(turn.weights))
+
+
+def _merge_shapes(turns_by_shape: dict[Shape, list[Turn]]) -> dict[Shape, list[Turn]]:
+    """Let a shape with a few products missing join a fuller one, with zeros in the table."""
+    merged: dict[Shape, list[Turn]] = {}
+    fullest_first = sorted(turns_by_shape, key=lambda shape: -len(shape.products))
+    for shape in fullest_first:
+        turns = turns_by_shape[shape]
+        hosts = (fuller for fuller in merged if _should_join(shape, len(turns), fuller))
+        merged.setdefault(next(hosts, shape), []).extend(turns)
+    return merged
+
+
+def _should_join(shape: Shape, turn_count: int, fuller: Shape) -> bool:
+    """Whether it fits into the loop of `fuller`, and either fills most of it or is too short for a loop of its own."""
+    if shape.kind != fuller.kind or shape.end_count != fuller.end_count or not shape.products <= fuller.products:
+        return False
+    fills_most = 2 * len(shape.products) > len(fuller.products)
+    return fills_most or turn_count < MIN_TURNS
