@@ -1,7 +1,11 @@
-"""How schemes move atoms: the reservoirs' exact step, and under "split" one atom's motion among frozen neighbours."""
+"""How schemes move atoms: the reservoirs' exact step, and under "split" one atom's motion among frozen neighbours.
+
+An atom's displacement u and momentum p along one axis are the real and imaginary parts of one boson slot of a site.
+`energy.phonons.atoms` says which site holds which atom.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,52 +21,89 @@ from .base import STATE, Array, Site, Stage
 from .local_moves import discrete_gradient
 from .noise import as_flat, as_pairs
 
-MOST_ITERATIONS = 40
+MAX_ITERATIONS = 40  # of an atom's implicit step, so that one which does not converge still ends
+
+
+class _Relaxation(NamedTuple):
+    """The exact Ornstein-Uhlenbeck step  p -> p + loss p + deviation normal  of a momentum in a reservoir."""
+
+    loss: Coefficient  # exp(-friction duration) - 1
+    deviation: Coefficient  # sqrt(m T (1 - exp(-2 friction duration)))
 
 
 def with_reservoirs(system: System, stages: list[Stage]) -> list[Stage]:
-    """Half a step of the reservoirs before the `stages` and half after. Each keeps its own Boltzmann weight."""
+    """Half a step of the reservoirs before the `stages` and half after, which is Strang splitting.
+
+    A reservoir's step is exact, so it keeps the Boltzmann weight at its own temperature.
+    """
     atoms = find_atoms(system)
     if atoms is None or not atoms.reservoirs:
         return stages
-    return [Stage(_thermostat, half_steps=0), *stages, Stage(_thermostat, half_steps=2, visit=1)]
+    before = Stage(_thermostat, half_steps=0)
+    after = Stage(_thermostat, half_steps=2, visit=1)
+    return [before, *stages, after]
 
 
-def _relaxation(atoms: Atoms, bath: Coefficient, duration: float) -> list[tuple[Coefficient, Coefficient]]:
-    """By slot, the a and b of the exact Ornstein-Uhlenbeck step  p -> p + a p + b normal."""
+def _relaxation_by_atom(atoms: Atoms, bath_temperature: Coefficient, duration: float) -> list[_Relaxation]:
+    """The step of each atom of the unit cell. The items of its coefficients are the cells."""
     expm1 = _ufunc("expm1")
 
-    def deviation(mass: Tensor, friction: Tensor, *pairs: Tensor) -> Tensor:
-        heating = sum(each * temperature for each, temperature in zip(pairs[::2], pairs[1::2]))
-        return safe_root(-expm1(-2 * duration * friction) * mass * heating / torch.where(friction > 0, friction, 1))
+    def loss(friction: Tensor) -> Tensor:
+        return expm1(-duration * friction)
 
-    @functools.cache
-    def of_atom(mass: Coefficient, friction: Coefficient, *pairs: Coefficient) -> tuple[Coefficient, Coefficient]:
-        loss = Coefficient.derive(lambda rate: expm1(-duration * rate), friction)
-        return loss, Coefficient.derive(deviation, mass, friction, *pairs)
+    def deviation(mass: Tensor, friction: Tensor, *reservoirs: Tensor) -> Tensor:
+        """`reservoirs` has the friction and then the temperature of each. `friction` is their total."""
+        # Several reservoirs act as one, whose temperature is the mean of theirs, weighted by their frictions.
+        frictions = reservoirs[::2]
+        temperatures = reservoirs[1::2]
+        heating = sum(rate * temperature for rate, temperature in zip(frictions, temperatures))
+        thermalised_fraction = -expm1(-2 * duration * friction)
+        variance = thermalised_fraction * mass * heating / torch.where(friction > 0, friction, 1)
+        return safe_root(variance)
 
-    pairs = [part for each in atoms.reservoirs for part in (each.friction, atoms.temperatures(each, bath))]
-    losses, deviations = zip(*(of_atom(*each) for each in zip(atoms.masses, atoms.frictions, *pairs)))
-    in_slot = functools.cache(lambda values, held: atoms.in_slot(values, first_slot[held]))
-    holding = [
-        tuple(atoms.numbers.get((b, slot), 0) // len(atoms.axes) for b in atoms.sublattices) for slot in atoms.slots
-    ]
-    first_slot = dict(zip(holding, atoms.slots))
-    return [(in_slot(losses, held), in_slot(deviations, held)) for held in holding]
+    @functools.cache  # equal atoms share their coefficients, and so a kernel's tables
+    def relaxation(mass: Coefficient, friction: Coefficient, *reservoirs: Coefficient) -> _Relaxation:
+        return _Relaxation(
+            Coefficient.derive(loss, friction), Coefficient.derive(deviation, mass, friction, *reservoirs)
+        )
+
+    reservoir_columns = []
+    for reservoir in atoms.reservoirs:
+        reservoir_columns.append(reservoir.friction)
+        reservoir_columns.append(atoms.temperatures(reservoir, bath_temperature))
+    return [relaxation(*of_atom) for of_atom in zip(atoms.masses, atoms.frictions, *reservoir_columns)]
+
+
+def _relaxation_by_slot(atoms: Atoms, bath_temperature: Coefficient, duration: float) -> list[_Relaxation]:
+    """The step of each slot. The items of its coefficients are the sites."""
+    losses, deviations = zip(*_relaxation_by_atom(atoms, bath_temperature, duration))
+    axis_count = len(atoms.axes)
+    # Slots that hold the same atoms, such as their x and y, share their coefficients.
+    by_held_atoms: dict[tuple[int, ...], _Relaxation] = {}
+    relaxations = []
+    for slot in atoms.slots:
+        held_atoms = tuple(atoms.numbers.get((sublattice, slot), 0) // axis_count for sublattice in atoms.sublattices)
+        if held_atoms not in by_held_atoms:
+            by_held_atoms[held_atoms] = _Relaxation(atoms.in_slot(losses, slot), atoms.in_slot(deviations, slot))
+        relaxations.append(by_held_atoms[held_atoms])
+    return relaxations
 
 
 def _thermostat(site: Site) -> None:
+    """Half a step of the reservoirs' friction and noise, on the momenta that this site holds."""
     atoms = find_atoms(site.system)
     assert atoms is not None
-    own = [Component(IMAG, slot) for slot in atoms.slots]
-    steps = site.once(_relaxation, atoms, site.system.temperature, site.dt / 2)
-    moved = [
-        p + site.value(loss) * p + site.value(deviation) * normal
-        for p, normal, (loss, deviation) in zip(
-            site.read(STATE, own), site.normals(Stream.RESERVOIR, range(len(own))), steps
-        )
-    ]
-    site.write(STATE, own, site.stack(moved))  # no neighbour looks at a momentum
+    momentum_components = [Component(IMAG, slot) for slot in atoms.slots]
+    relaxations = site.once(_relaxation_by_slot, atoms, site.system.temperature, site.dt / 2)
+    momenta = site.read(STATE, momentum_components)
+    normals = site.normals(Stream.RESERVOIR, range(len(momentum_components)))
+
+    new_momenta = []
+    for p, normal, relaxation in zip(momenta, normals, relaxations):
+        damped = p + site.value(relaxation.loss) * p
+        new_momenta.append(damped + site.value(relaxation.deviation) * normal)
+    # No neighbour looks at a momentum, so this need not be a `move`.
+    site.write(STATE, momentum_components, site.stack(new_momenta))
 
 
 def moves_exactly(group: Group) -> bool:
@@ -71,35 +112,57 @@ def moves_exactly(group: Group) -> bool:
 
 
 def _probe_length(mass: Coefficient, dt: float) -> Coefficient:
-    return Coefficient.derive(lambda value: (dt / value).sqrt(), mass)
+    """sqrt(dt / m), the distance over which the curvature is measured. With hbar = 1 it is a length in any units."""
+    return Coefficient.derive(lambda mass_table: (dt / mass_table).sqrt(), mass)
 
 
 def move_atoms(site: Site, group: Group, share: Array, energy: Energy) -> None:
-    """The implicit midpoint rule with the discrete gradient, solved by Newton's method with the starting curvature."""
-    atoms, own, duration = group.modes, components(group.slots), share * site.dt
+    """Move a group of atoms' coordinates through the time tau = `share` * dt, while all else stands still.
+
+    This is the implicit midpoint rule with the discrete gradient G between u and the new u', which keeps the energy:
+
+        m (u' - u) = (p - G tau / 2) tau,        p' = p - G tau
+
+    Newton's method solves it, with the curvature at the start. All arrays are (slots,).
+    """
+    atoms = group.modes
     assert isinstance(atoms, LocalAtoms)
-    start, p = as_pairs(site, site.read(STATE, own))
+    coordinates = components(group.slots)
+    duration = share * site.dt
+    start, p = as_pairs(site, site.read(STATE, coordinates))
+    slot_count = len(p)
     masses = [site.once(atoms.mass_in_slot, slot) for slot in group.slots]
-    mass = site.stack([site.value(each) for each in masses])
-    probe = site.stack([site.value(site.once(_probe_length, each, site.dt)) for each in masses])
+    mass = site.stack([site.value(slot_mass) for slot_mass in masses])
+    probe = site.stack([site.value(site.once(_probe_length, slot_mass, site.dt)) for slot_mass in masses])
 
-    def at(u: Array) -> Any:
-        return as_flat(site, [u, p])
+    def slope_at(u: Array) -> Array:
+        """dH/du."""
+        return site.gradient(energy, group, as_flat(site, [u, p]))[:slot_count]
 
-    slope, beyond = (site.gradient(energy, group, at(u))[: len(p)] for u in (start, start + probe))
-    curvature = (beyond - slope) / probe
+    def mean_slope_up_to(u: Array) -> Array:
+        """G."""
+        return discrete_gradient(site, energy, group, as_flat(site, [start, p]), as_flat(site, [u, p]))[:slot_count]
+
+    # A finite difference gives the curvature, and is exact in a harmonic well.
+    probed = start + probe
+    slope = slope_at(start)
+    curvature = (slope_at(probed) - slope) / probe
     if not moves_exactly(group):
-        curvature = site.sqrt(curvature * curvature)  # it only speeds the iteration, and must not make it singular
-    mobility = 1 / (mass + curvature * (duration * duration * 0.25))
+        # It then only speeds the iteration. Its absolute value cannot make the Jacobian singular.
+        curvature = site.sqrt(curvature * curvature)
+    inverse_jacobian = 1 / (mass + curvature * (duration * duration * 0.25))
 
-    def improved(guess: Array) -> Array:
-        mean = discrete_gradient(site, energy, group, at(start), at(guess))[: len(p)]
-        return guess + mobility * ((p - mean * (duration * 0.5)) * duration - mass * (guess - start))
+    def newton_step(guess: Array) -> Array:
+        residual = (p - mean_slope_up_to(guess) * (duration * 0.5)) * duration - mass * (guess - start)
+        return guess + inverse_jacobian * residual
 
-    shift = mobility * (p - slope * (duration * 0.5)) * duration
+    # The first Newton step, from u' = u. In a harmonic well the equation is linear, and this solves it.
+    shift = inverse_jacobian * (p - slope * (duration * 0.5)) * duration
     if moves_exactly(group):
-        end, mean = start + shift, slope + curvature * shift * 0.5
+        end = start + shift
+        mean_slope = slope + curvature * shift * 0.5
     else:
-        end = site.iterate(improved, start + shift, MOST_ITERATIONS)
-        mean = discrete_gradient(site, energy, group, at(start), at(end))[: len(p)]
-    site.move(STATE, own, as_flat(site, [end, p - mean * duration]))
+        end = site.iterate(newton_step, start + shift, MAX_ITERATIONS)
+        mean_slope = mean_slope_up_to(end)
+    end_momentum = p - mean_slope * duration
+    site.move(STATE, coordinates, as_flat(site, [end, end_momentum]))

@@ -1,232 +1,179 @@
-"""How long-range terms enter a scheme: the sites send their sources, and the host answers with fields."""
+"""How long-range terms enter a scheme: the sites send their sources, and the host answers with fields.
+
+There are two kinds of such terms (see `energy.long_range`). A *pair term* couples all sites directly, as dipoles do.
+*Collective modes* are bosons that spread over the lattice. They are stored in real space, in slots of the sites.
+
+This module has the exchange between sites and host, and the stages that the Runge-Kutta rules need. `long_range_split`
+and `long_range_sampling` build on it for the split scheme and for Monte Carlo.
+"""
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..algebra.noise import Stream
-from ..energy.coefficient import Coefficient
-from ..energy.colouring import Group
 from ..energy.long_range import CollectiveModes, LongRange, PairTerm
 from ..energy.phonons.modes import components
-from ..energy.polynomial import FIELD, Component, Energy, Role
+from ..energy.polynomial import FIELD, Component, Energy, Interaction, Monomial
 from ..energy.system import System
-from ..energy.values import Values
-from ..errors import InputError
-from .base import STATE, Array, Host, Site, Stage, show_state
-from .local_moves import cayley
+from .base import POINT, STATE, Host, Site, Stage
 from .noise import NOISE, as_flat, mode_normals
 
-SOURCE, FORCE, VELOCITY = "source", "force", "velocity"
-ITERATIONS = 3  # of an implicit half step; each gains one order of symmetry in time
+# The registers through which sites and host talk, besides FIELD
+SOURCE = "source"  # from the sites: the operators that a long-range term couples to
+FORCE = "force"  # from the sites: the gradient of local terms by the coordinates of collective modes
+VELOCITY = "velocity"  # from the host: the time derivative of those coordinates
 
 
 def field_components(term: LongRange) -> list[Component]:
+    """Where a term's sources stand in the register SOURCE, and its fields in FIELD."""
     return [Component(FIELD, number) for number in term.fields]
 
 
-def _collective(system: System) -> list[CollectiveModes]:
+def collective_modes(system: System) -> list[CollectiveModes]:
     return [term for term in system.long_range if isinstance(term, CollectiveModes)]
 
 
-def _pairs(system: System) -> list[PairTerm]:
+def pair_terms(system: System) -> list[PairTerm]:
     return [term for term in system.long_range if isinstance(term, PairTerm)]
 
 
-def _collective_powers(system: System) -> Iterator[tuple[Any, int]]:
-    """Each interaction, and its degree in the collective modes."""
-    slots = {slot for modes in _collective(system) for slot in modes.slots}
-    for each in system.energy:
-        yield each, max(sum(v.is_coordinate and v.component.number in slots for v in m) for m in each.polynomial)
+def _degrees_in_collective_modes(system: System) -> Iterator[tuple[Interaction, int]]:
+    """Each local interaction, and its degree in the coordinates of collective modes."""
+    slots: set[int] = set()
+    for modes in collective_modes(system):
+        slots.update(modes.slots)
+
+    def degree(monomial: Monomial) -> int:
+        return sum(variable.is_coordinate and variable.component.number in slots for variable in monomial)
+
+    for interaction in system.energy:
+        yield interaction, max(map(degree, interaction.polynomial))
 
 
 def local_pushes(system: System) -> Energy:
     """The local terms in which collective modes stand."""
-    return tuple(each for each, degree in _collective_powers(system) if degree)
+    return tuple(interaction for interaction, degree in _degrees_in_collective_modes(system) if degree > 0)
 
 
 def anharmonic_key(system: System) -> str:
-    return next((each.key for each, degree in _collective_powers(system) if degree > 1), "")
+    """The key of the first local term that is not linear in collective modes, or "" if there is none."""
+    for interaction, degree in _degrees_in_collective_modes(system):
+        if degree > 1:
+            return interaction.key
+    return ""
+
+
+# What the sites do
 
 
 def _send(site: Site, *, register: str) -> None:
-    system, y = site.system, site.read(register, site.params)
+    """Publish the sources, and the local force on collective modes, at the point in `register`."""
+    system = site.system
+    y = site.read(register, site.params)
     for term in system.long_range:
-        site.write(SOURCE, field_components(term), site.evaluate(term.sources, y[: len(site.amplitudes)]))
-    if pushes := site.once(local_pushes, system):
-        gradient = dict(zip(site.params, site.state_gradient(pushes, y)))
-        own = [each for modes in _collective(system) for each in components(modes.slots) if each in gradient]
-        site.write(FORCE, own, site.stack([gradient[each] for each in own]))
+        sources = site.evaluate(term.sources, y[: len(site.amplitudes)])
+        site.write(SOURCE, field_components(term), sources)
+
+    pushes = site.once(local_pushes, system)
+    if not pushes:
+        return
+    gradient = dict(zip(site.params, site.state_gradient(pushes, y)))
+    coordinates = []
+    for modes in collective_modes(system):
+        # A sublattice need not hold every slot.
+        coordinates += [coordinate for coordinate in components(modes.slots) if coordinate in gradient]
+    site.write(FORCE, coordinates, site.stack([gradient[coordinate] for coordinate in coordinates]))
 
 
-SEND = {register: functools.partial(_send, register=register) for register in (STATE, "point")}
+def _draw_normals(site: Site, *, stream: Stream) -> None:
+    """Put a standard normal for each coordinate of the collective modes into the register NOISE."""
+    for modes in collective_modes(site.system):
+        normals = mode_normals(site, stream, modes.slots)
+        site.write(NOISE, components(modes.slots), as_flat(site, normals))
 
 
-def _pair_of(host: Host, register: str, modes: CollectiveModes, present: Any = True) -> Any:
-    """(2, slots, members, sites), or None if it is not `present`."""
-    return host.read(register, components(modes.slots)).unflatten(0, (2, -1)) if present else None
+# These updates are made once, so that all stages which use one share its generated code.
+SEND = {register: functools.partial(_send, register=register) for register in (STATE, POINT)}
+DRAW = {stream: functools.partial(_draw_normals, stream=stream) for stream in (Stream.SPLIT, Stream.GIBBS)}
 
 
-def _is_pushed(host: Host) -> bool:
-    if FORCE not in host.memo:
+# What the host does. Tensors of collective modes are (2, slots, members, sites), in real space.
+
+
+def read_modes(host: Host, register: str, modes: CollectiveModes) -> Tensor:
+    """What a register holds for the real and the imaginary parts of these modes."""
+    return host.read(register, components(modes.slots)).unflatten(0, (2, -1))
+
+
+def read_noise(host: Host, modes: CollectiveModes) -> Tensor | None:
+    """The noise that the sites have drawn for these modes, or None if the bath has no noise."""
+    return read_modes(host, NOISE, modes) if host.system.filters else None
+
+
+def _read_force(host: Host, modes: CollectiveModes) -> Tensor | None:
+    """The force that the sites have sent, or None if no local term pushes collective modes."""
+    if FORCE not in host.memo:  # the answer takes a walk through the whole polynomial
         host.memo[FORCE] = bool(local_pushes(host.system))
-    return host.memo[FORCE]
+    return read_modes(host, FORCE, modes) if host.memo[FORCE] else None
 
 
-def _rest(host: Host, modes: CollectiveModes) -> Tensor:
-    force = _pair_of(host, FORCE, modes, _is_pushed(host))
-    return modes.rest(host.read(SOURCE, field_components(modes)), force, host.values)
+def rest_of(host: Host, modes: CollectiveModes) -> Tensor:
+    """The coordinates at which these modes would rest, under the sources and the force that were last sent."""
+    force = _read_force(host, modes)
+    sources = host.read(SOURCE, field_components(modes))
+    return modes.rest(sources, force, host.values)
 
 
-def _set_modes(host: Host, modes: CollectiveModes, coordinates: Tensor) -> None:
+def set_modes(host: Host, modes: CollectiveModes, coordinates: Tensor) -> None:
+    """Put new coordinates into the state, and give the sites the field that goes with them."""
     host.write(STATE, components(modes.slots), coordinates.flatten(0, 1))
     host.write(FIELD, field_components(modes), modes.field(coordinates, host.values))
 
 
-def _set_pair_fields(host: Host) -> None:
-    for term in _pairs(host.system):
-        host.write(FIELD, field_components(term), host.pair_field(term, host.read(SOURCE, field_components(term))))
+def set_pair_fields(host: Host) -> None:
+    """Answer the sources of each pair term with its field."""
+    for term in pair_terms(host.system):
+        fields = field_components(term)
+        host.write(FIELD, fields, host.pair_field(term, host.read(SOURCE, fields)))
 
 
-def rate_stages(system: System, register: str, half_steps: int) -> list[Stage]:
-    """What `Site.rate` needs at the point in `register`."""
-    respond = functools.partial(_respond, register=register)
-    stages = [(SEND[register], False), (respond, True)] if system.long_range else []
-    return [Stage(update, half_steps=half_steps, on_host=on_host, feeds_rate=True) for update, on_host in stages]
+def _set_fields(host: Host) -> None:
+    """Give the sites the fields of all long-range terms, for the state as it is."""
+    set_pair_fields(host)
+    for modes in collective_modes(host.system):
+        host.write(FIELD, field_components(modes), modes.field(read_modes(host, STATE, modes), host.values))
 
 
 def _respond(host: Host, *, register: str) -> None:
-    _set_pair_fields(host)
-    for modes in _collective(host.system):
+    """Give the sites all fields, and the velocity of collective modes, at the point in `register`."""
+    set_pair_fields(host)
+    for modes in collective_modes(host.system):
         sources = host.read(SOURCE, field_components(modes))
-        force = _pair_of(host, FORCE, modes, _is_pushed(host))
-        noise = _pair_of(host, NOISE, modes, host.system.filters)
-        field, velocity = modes.respond(_pair_of(host, register, modes), sources, force, noise, host.values)
+        force = _read_force(host, modes)
+        noise = read_noise(host, modes)
+        field, velocity = modes.respond(read_modes(host, register, modes), sources, force, noise, host.values)
         host.write(FIELD, field_components(modes), field)
         host.write(VELOCITY, components(modes.slots), velocity.flatten(0, 1))
 
 
-def field_stages(system: System) -> list[Stage]:
-    """The fields of the state as it is."""
-    return (
-        [Stage(SEND[STATE], half_steps=0), Stage(_set_fields, half_steps=0, on_host=True)] if system.long_range else []
-    )
+# Stages
 
 
-def _set_fields(host: Host) -> None:
-    _set_pair_fields(host)
-    for modes in _collective(host.system):
-        host.write(FIELD, field_components(modes), modes.field(_pair_of(host, STATE, modes), host.values))
-
-
-def _draw_normals(site: Site, *, stream: Stream) -> None:
-    for modes in _collective(site.system):
-        site.write(NOISE, components(modes.slots), as_flat(site, mode_normals(site, stream, modes.slots)))
-
-
-DRAW = {stream: functools.partial(_draw_normals, stream=stream) for stream in (Stream.SPLIT, Stream.GIBBS)}
-
-
-def collective_step_stages(system: System, duration: float, visit: int) -> list[Stage]:
-    """The exact motion of collective modes among frozen electrons. An anharmonic force is taken half way along it."""
-    if not _collective(system):
-        return []
-    stages = [Stage(DRAW[Stream.SPLIT], visit=visit)] if system.filters and system.noise == "classical" else []
-    turns = ITERATIONS if anharmonic_key(system) else 1
-    for turn in range(turns):
-        step = functools.partial(_step_modes, duration=duration, first=turn == 0, last=turn == turns - 1)
-        stages += [Stage(SEND[STATE]), Stage(step, on_host=True), Stage(show_state)]
-    return stages
-
-
-def _step_modes(host: Host, *, duration: float, first: bool, last: bool) -> None:
-    system = host.system
-    for modes in _collective(system):
-        if first:
-            host.memo[modes] = _pair_of(host, STATE, modes)
-        white = system.temperature if system.noise == "classical" else None
-        noise, start = _pair_of(host, NOISE, modes, system.filters), host.memo[modes]
-        end = modes.step(start, _rest(host, modes), noise, white, duration, host.values)
-        _set_modes(host, modes, end if last else (start + end) / 2)
-
-
-def pair_step_stages(system: System, duration: float) -> list[Stage]:
-    """The electrons turn in the field of the pair terms alone, taken half way by iteration."""
-    if not _pairs(system):
-        return []
-    stages = [Stage(SEND[STATE])]
-    for turn in range(ITERATIONS):
-        stages += [Stage(_set_pair_fields, on_host=True), Stage(TURN[turn == ITERATIONS - 1], {"duration": duration})]
-    return stages
-
-
-def _pair_fields(system: System) -> tuple[Energy, Group]:
-    energy = tuple(each for each in system.interactions if each.role == Role.PAIR_FIELD)
-    return energy, Group(None, (), list(system.sublattices), Coefficient.constant(0), 1, "")
-
-
-def _turn_in_pair_field(site: Site, duration: Array, *, last: bool) -> None:
-    """The sources of a pair term are linear in the moments."""
-    c, (energy, electrons) = site.read(STATE, site.amplitudes), site.once(_pair_fields, site.system)
-    end = cayley(site, c, site.gradient(energy, electrons, site.moments(c)), duration)
-    if last:
-        return site.move(STATE, site.amplitudes, site.normalised(end))
-    for term in _pairs(site.system):
-        site.write(
-            SOURCE, field_components(term), (site.evaluate(term.sources, c) + site.evaluate(term.sources, end)) * 0.5
-        )
-
-
-TURN = {last: functools.partial(_turn_in_pair_field, last=last) for last in (False, True)}
-
-
-def sample_stages(system: System, temperature: Coefficient) -> list[Stage]:
-    """Draws collective modes and auxiliary fields from their Gaussians, given everything else."""
-    if key := anharmonic_key(system):
-        raise InputError(key, 'Monte Carlo takes only terms linear in collective modes. Use run.integrator = "split".')
+def rate_stages(system: System, register: str, half_steps: int) -> list[Stage]:
+    """The stages that prepare `Site.rate` at the point in `register`."""
     if not system.long_range:
         return []
-    sample = Stage(functools.partial(_sample, temperature=temperature), on_host=True)
-    return [Stage(DRAW[Stream.GIBBS]), Stage(_draw_field_normals), Stage(SEND[STATE]), sample, Stage(show_state)]
+    respond = functools.partial(_respond, register=register)
+    return [
+        Stage(SEND[register], half_steps=half_steps, feeds_rate=True),
+        Stage(respond, half_steps=half_steps, on_host=True, feeds_rate=True),
+    ]
 
 
-def _field_draws(system: System, term: PairTerm) -> list[Component]:
-    fields = sum(len(each.fields) for each in system.long_range)
-    return [Component(FIELD, number + draw * fields) for number in term.fields for draw in range(term.noise_draws)]
-
-
-def _draw_field_normals(site: Site) -> None:
-    for term in _pairs(site.system):
-        draws = _field_draws(site.system, term)
-        site.write(NOISE, draws, site.normals(Stream.AUXILIARY_FIELD, [each.number for each in draws]))
-
-
-def _sample(host: Host, *, temperature: Coefficient) -> None:
-    for modes in _collective(host.system):
-        _set_modes(
-            host, modes, _rest(host, modes) + modes.scatter(_pair_of(host, NOISE, modes), temperature, host.values)
-        )
-    for term in _pairs(host.system):
-        own = field_components(term)
-        normals = host.read(NOISE, _field_draws(host.system, term))
-        noise = host.values[temperature].sqrt() * term.field_noise(normals, host.values)
-        host.write(FIELD, own, term.field(host.read(SOURCE, own), host.values) + noise)
-
-
-def _stiffness(term: PairTerm) -> Coefficient:
-    def table(_: Any, members: Any) -> Tensor:
-        return term.stiffness(Values(members, torch.device("cpu"), torch.float64, detached=True)).reshape(1, -1, 1)
-
-    return Coefficient(table, per_place=False)
-
-
-def pair_energy_change(site: Site, c: Array, proposal: Array) -> Array:
-    """What a move costs beyond the work against the auxiliary field."""
-    change = 0.0
-    for term in _pairs(site.system):
-        shift = site.evaluate(term.sources, proposal) - site.evaluate(term.sources, c)
-        change = change + site.value(site.once(_stiffness, term)) * 0.5 * site.total(shift * shift)
-    return change
+def field_stages(system: System) -> list[Stage]:
+    """The stages that set the fields of the state as it is, at the time at which the step starts."""
+    if not system.long_range:
+        return []
+    return [Stage(SEND[STATE], half_steps=0), Stage(_set_fields, half_steps=0, on_host=True)]
