@@ -1,4 +1,8 @@
-"""Looks for a direction in which the bosons' energy falls without end."""
+"""Looks for a direction in which the bosons' energy falls without end, as that of a cubic term does.
+
+The search goes downhill on large spheres in the space of all coordinates, and then follows the lowest ray outwards.
+A ray that it finds shows that there is no equilibrium. If it finds none, that proves nothing.
+"""
 
 import numpy as np
 import torch
@@ -14,79 +18,143 @@ from ..energy.system import System
 from ..errors import warn
 from .effective_energy import EffectiveEnergy
 
-RADII = 1e1, 1e3, 1e7  # the highest powers rule far out, but a weak direction may hide behind them
-MOST_POINTS, WORK, MOST_ITERATIONS = 64, 2**19, 60
-MOST_MONOMIALS = 6000  # over all iterations: each costs some torch calls
+RADII = (1e1, 1e3, 1e7)  # the highest powers rule far out, but a weak direction may hide behind them
+# The steps on the spheres shrink geometrically between these lengths, which are in units of the radius.
+FIRST_STEP = 0.7
+LAST_STEP = 0.01
+
+# The search comes before every run, so it has to be quick.
+MAX_WORK = 2**19  # sites times radii, sweep points and iterations
+WORK_PER_SITE = 16  # the least that one sweep point takes: about the radii times MIN_ITERATIONS
+MAX_POINTS = 64  # of a sweep, spread evenly over it
+MAX_MONOMIALS = 6000  # over all iterations, since each costs some torch calls
+MAX_ITERATIONS = 60  # for a model so small that those limits do not bind
+MIN_ITERATIONS = 5  # for one so large that they would leave none
+
+TINY = 1e-300  # keeps a vector of length 0 from being divided by 0
 
 
 def warn_if_unbounded(system: System, until: float) -> None:
-    """It descends on large spheres in the coordinates, and then follows the ray outwards. What it finds is a proof."""
-    anharmonic = [modes.key for modes in system.phonons if not is_gaussian(system, modes)]
-    if not anharmonic or all(_is_spring(system, each) for each in system.interactions if each.role == Role.COUPLING):
+    """Warn if the energy has no lower bound at the start, the middle or the end of the time from 0 to `until`."""
+    anharmonic_keys = [modes.key for modes in system.phonons if not is_gaussian(system, modes)]
+    if not anharmonic_keys:
         return
-    count = int(np.clip(WORK // 16 // system.lattice.sites, 1, min(MOST_POINTS, system.sweep.points)))
-    points = np.unique(np.linspace(0, system.sweep.points - 1, count).round().astype(int))
-    effective = EffectiveEnergy(system, system.sweep.select(points * system.sweep.ensembles), 0, CPU)
-    for time in (0.0, until / 2, until) if system.timed_keys() else (0.0,):
-        if (falls := _falls(effective, time)).any():
+    couplings = [interaction for interaction in system.interactions if interaction.role == Role.COUPLING]
+    if all(_is_spring(system, coupling) for coupling in couplings):
+        return
+
+    points = _points_to_search(system)
+    first_members = system.sweep.select(points * system.sweep.ensembles)
+    effective = EffectiveEnergy(system, first_members, 0, CPU)
+    times = (0.0, until / 2, until) if system.timed_keys() else (0.0,)
+    for time in times:
+        falls = _falls_without_end(effective, time)
+        if falls.any():
             label = point_label(system.sweep.columns, int(points[falls.argmax()]))
-            return warn(
-                f"The energy has no lower bound in the coordinates of {', '.join(dict.fromkeys(anharmonic))}"
-                f"{f' at {label}' if label else ''}, so there is no equilibrium and the run may blow up. "
-                "Add a positive even power that outgrows the other terms."
+            where = f" at {label}" if label else ""
+            keys = ", ".join(dict.fromkeys(anharmonic_keys))
+            warn(
+                f"The energy has no lower bound in the coordinates of {keys}{where}, so there is no equilibrium and "
+                "the run may blow up. Add a positive even power that outgrows the other terms."
             )
+            return
+
+
+def _points_to_search(system: System) -> np.ndarray:
+    """The numbers of as many sweep points as the work allows, evenly spread."""
+    affordable = MAX_WORK // WORK_PER_SITE // system.lattice.sites
+    count = int(np.clip(affordable, 1, min(MAX_POINTS, system.sweep.points)))
+    return np.unique(np.linspace(0, system.sweep.points - 1, count).round().astype(int))
 
 
 def _is_spring(system: System, interaction: Interaction) -> bool:
     """Whether what is not linear in the coordinates is a constant quadratic form that is never negative."""
     form: dict[tuple[Variable, Variable], float] = {}
-    cells = set()
+    cell_sets = set()  # for each product in the form, the cells that it reaches
     for monomial, factor in interaction.polynomial.items():
         variables = [variable for variable in monomial if variable.component != PRESENCE]
-        if sum(variable.is_coordinate for variable in variables) > 1:
-            if len(variables) > 2:
-                return False
-            form[variables[0], variables[1]] = factor
-            cells.add(frozenset(variable.offset for variable in monomial))
+        coordinate_count = sum(variable.is_coordinate for variable in variables)
+        if coordinate_count <= 1:
+            continue
+        if len(variables) > 2:  # a higher power, or a spring whose strength depends on the electrons
+            return False
+        form[variables[0], variables[1]] = factor
+        cell_sets.add(frozenset(variable.offset for variable in monomial))
     if not form:
         return True
-    used = sorted({variable for pair in form for variable in pair})
-    matrix = np.zeros((len(used), len(used)))
+
+    # An open edge drops the products that reach beyond it. It must take all of the form or none.
+    stays_whole = len(cell_sets) == 1 or all(system.lattice.periodic)
+    coefficient = interaction.coefficient
+    is_never_negative = not coefficient.timed and bool((coefficient.initial(system.sweep.select()) >= 0).all())
+    return stays_whole and is_never_negative and _is_positive_semidefinite(form)
+
+
+def _is_positive_semidefinite(form: dict[tuple[Variable, Variable], float]) -> bool:
+    """To rounding, for a quadratic form that is given by the factors of its products."""
+    variables = sorted({variable for pair in form for variable in pair})
+    matrix = np.zeros((len(variables), len(variables)))
     for (first, second), factor in form.items():
-        matrix[used.index(first), used.index(second)] = factor
-    coefficient, eigenvalues = interaction.coefficient, np.linalg.eigvalsh(matrix + matrix.T)
-    whole = len(cells) == 1 or all(system.lattice.periodic)  # an open edge takes all of it or none
-    positive = not coefficient.timed and bool((coefficient.initial(system.sweep.select()) >= 0).all())
-    return whole and positive and eigenvalues[0] >= -1e-12 * eigenvalues[-1]
+        matrix[variables.index(first), variables.index(second)] = factor
+    eigenvalues = np.linalg.eigvalsh(matrix + matrix.T)
+    return bool(eigenvalues[0] >= -1e-12 * eigenvalues[-1])
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """(1, radii, members, 1): the scalar product of two vectors (coordinates, radii, members, sites)."""
+    return (first * second).sum((0, 3), keepdim=True)
+
+
+def _unit_vector(vector: Tensor) -> Tensor:
+    """A vector (coordinates, radii, members, sites), with the length 1 over the whole lattice."""
+    return vector / vector.square().sum((0, 3), keepdim=True).sqrt().clamp(min=TINY)
+
+
+def _iteration_count(system: System, sites_in_batch: int) -> int:
+    monomials = sum(len(interaction.polynomial) for interaction in system.interactions)
+    affordable = min(MAX_WORK // sites_in_batch, MAX_MONOMIALS // max(monomials, 1))
+    return int(np.clip(affordable, MIN_ITERATIONS, MAX_ITERATIONS))
 
 
 @torch.no_grad()
-def _falls(effective: EffectiveEnergy, time: float) -> np.ndarray:
-    """(members,)."""
-    hamiltonian, size = effective.hamiltonian, effective.size
+def _falls_without_end(effective: EffectiveEnergy, time: float) -> np.ndarray:
+    """(members,): whether a ray was found along which the energy at that `time` does so.
+
+    All radii are searched at once: the amplitudes c and the ray's direction are (components, radii, members, sites).
+    """
+    hamiltonian = effective.hamiltonian
     values = hamiltonian.prepare(effective.values.during(np.array([time])).at(0))
-    start = effective.scatter(Stream.MINIMISER, 1, sets=effective.system.phonons)[size:, None]
-    exists = start != 0
     radii = torch.tensor(RADII, dtype=torch.float64).view(-1, 1, 1)
 
     def energy(c: Tensor, direction: Tensor, radius: Tensor) -> Tensor:
-        return hamiltonian.energies(torch.cat([c, radius * direction]), values)[1]
+        """(radii, members): that of the terms with a coordinate."""
+        _, bosonic = hamiltonian.energies(torch.cat([c, radius * direction]), values)
+        return bosonic
 
-    def on_sphere(vector: Tensor) -> Tensor:
-        return vector / vector.square().sum((0, 3), keepdim=True).sqrt().clamp(min=1e-300)
+    def total_energy(c: Tensor, direction: Tensor) -> Tensor:
+        return energy(c, direction, radii).sum()
 
+    random_state = effective.scatter(Stream.MINIMISER, 1, sets=effective.system.phonons)
+    random_coordinates = random_state[effective.amplitude_count :, None]
+    exists = random_coordinates != 0
     c = effective.random_amplitudes(Stream.MINIMISER)[:, None].repeat(1, len(RADII), 1, 1)
-    direction = on_sphere(start.repeat(1, len(RADII), 1, 1))
-    typical = energy(c, direction, radii).abs()
-    monomials = sum(len(each.polynomial) for each in effective.system.interactions)
-    iterations = int(np.clip(min(WORK // c[0].numel(), MOST_MONOMIALS // max(monomials, 1)), 5, MOST_ITERATIONS))
-    for length in np.geomspace(0.7, 0.01, iterations).tolist():
-        turn, push = torch.func.grad(lambda c, ray: energy(c, ray, radii).sum(), (0, 1))(c, direction)
-        turn, push = (
-            turn - c * (turn * c).sum(0),
-            exists * (push - direction * (push * direction).sum((0, 3), keepdim=True)),
-        )
-        c = c - length * turn / norm_first(turn).clamp(min=1e-300)
-        c, direction = c / norm_first(c), on_sphere(direction - length * on_sphere(push))
+    direction = _unit_vector(random_coordinates.repeat(1, len(RADII), 1, 1))
+    typical_energy = energy(c, direction, radii).abs()
+
+    # Steepest descent along the spheres. The gradients differ by many orders between the radii, so only their
+    # directions are used. The electrons move as well, since a term's sign may depend on them.
+    iterations = _iteration_count(effective.system, sites_in_batch=c[0].numel())
+    for step in np.geomspace(FIRST_STEP, LAST_STEP, iterations).tolist():
+        by_c, by_direction = torch.func.grad(total_energy, (0, 1))(c, direction)
+        by_c = by_c - c * (by_c * c).sum(0)
+        by_direction = exists * (by_direction - direction * _dot(by_direction, direction))
+        c = c - step * by_c / norm_first(by_c).clamp(min=TINY)
+        c = c / norm_first(c)
+        direction = _unit_vector(direction - step * _unit_vector(by_direction))
+
+    # The energy must be negative beyond rounding, and keep falling. Even a linear fall gains a factor of 1000 from
+    # each radius to the next, so to ask for 100 leaves room.
     near, far, farthest = (energy(c, direction, radii * factor) for factor in (1, 1e3, 1e6))
-    return ((near < -1e-6 * typical) & (far < 100 * near) & (farthest < 100 * far)).any(0).numpy()
+    is_negative = near < -1e-6 * typical_energy
+    keeps_falling = (far < 100 * near) & (farthest < 100 * far)
+    return (is_negative & keeps_falling).any(0).numpy()

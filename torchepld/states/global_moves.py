@@ -94,7 +94,7 @@ class Turning:
     def _moved(self, x: Tensor, move: Move) -> Tensor:
         """Phonons that are not integrated out keep their distance from rest, or they would hold the spins back."""
         effective = self.effective
-        size = effective.size
+        size = effective.amplitude_count
         c = move(x[:size])
         shift_of_rest = effective.at_rest(c) - effective.at_rest(x[:size])
         return torch.cat([c, x[size:] + shift_of_rest[size:]])
@@ -139,7 +139,7 @@ class Turning:
 
     @cached_property
     def _resting_probes(self) -> list[Tensor]:
-        return [self.effective.at_rest(x[: self.effective.size]) for x in self._probes]
+        return [self.effective.at_rest(x[: self.effective.amplitude_count]) for x in self._probes]
 
     @cached_property
     def _soft_axis(self) -> Tensor:
@@ -193,7 +193,7 @@ class Turning:
 
     def is_held(self) -> Tensor:
         """(members, 1): whether a weak term asks for turns that phonons far from their harmonic rest do not allow."""
-        if not (self.effective.rows and self.ordered.any()):
+        if not (self.effective.explicit_rows and self.ordered.any()):
             return torch.zeros_like(self.ordered[:, :1])
         resting = torch.stack([self._energy(x) for x in self._resting_probes])
         phonons_resist = _spread(self._energies - resting) > BARRIER * self.temperature
@@ -227,6 +227,7 @@ class Turning:
         energy = self._energies[0]
 
         def attempt(move: Move, needs_move: Tensor, normals: Tensor, min_change: float = 0) -> None:
+            """One Metropolis move of the parts that need it. A `min_change` is in units of T."""
             nonlocal x, energy, moved
             trial = self._moved(x, move)
             trial_energy = self._energy(trial)
@@ -280,7 +281,7 @@ def _is_ordered(effective: EffectiveEnergy, x: Tensor, parts: _Parts) -> np.ndar
     lattice = effective.system.lattice
     spins = dipoles(effective.system, x)
     members = len(spins)
-    found = np.zeros(members, bool)
+    has_peak = np.zeros(members, bool)
     for part in range(min(parts.count, EXAMINED_PARTS)):
         inside = (parts.of_site == part).cpu().numpy()
         on_grid = (spins * inside[..., None]).reshape(members, *lattice.size, -1)
@@ -290,5 +291,5 @@ def _is_ordered(effective: EffectiveEnergy, x: Tensor, parts: _Parts) -> np.ndar
         cells = inside.reshape(members, lattice.cells, -1).any(2).sum(1).clip(1)
         peak = weights.max(1) * (lattice.cells / cells)
         by_chance = (1 + np.log(cells)) / cells  # the largest fraction in a small paramagnet
-        found |= peak > np.clip(2 * by_chance, ORDERED, 0.5) * weights.sum(1)
-    return found
+        has_peak |= peak > np.clip(2 * by_chance, ORDERED, 0.5) * weights.sum(1)
+    return has_peak
