@@ -74,7 +74,7 @@ class Annealing:
         self.final_temperature = effective.values[system.temperature][:, :1]
         self.log_cooling_ratio = (effective.scale() / 2 / self.final_temperature).clamp(min=1).log()
 
-        # These coefficients look their values up anew whenever the engine is refreshed, so one kernel serves all rounds.
+        # These coefficients are looked up anew whenever the engine is refreshed, so one kernel serves all rounds.
         temperature = Coefficient(lambda _, members: self._table(members, self.temperature), per_place=False)
         move_size = Coefficient(lambda _, members: self._table(members, self.move_size), per_place=False)
         self.engine = effective.engine_for(sweep(system, effective.reduction, temperature, move_size))

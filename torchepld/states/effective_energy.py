@@ -222,7 +222,7 @@ class EffectiveEnergy:
         return torch.stack(rows)
 
     def state(self, x: Tensor, values: Values | None = None, local: bool = True) -> Tensor:
-        """The state of a point, with the Gaussian modes at rest and the atoms' centre of mass at the origin.
+        """The state of a point, with the Gaussian modes at rest, and without any free shift of all atoms together.
 
         Args:
             x: The point.

@@ -1,7 +1,7 @@
 """Ground states: minimise from random starts, a bounded batch at a time, until the lowest energy can be trusted.
 
 A *start* is one descent from a random point, and a *find* is a start that reaches the lowest energy so far. Members
-with the same Hamiltonian share one search, that of their *leader*, which is the first of them.
+with the same Hamiltonian share one search, that of their *leader*, which is the first of them in the whole run.
 """
 
 from typing import NamedTuple

@@ -1,17 +1,21 @@
-"""Does a run sample exp(-H / T)? Independent comparisons, at every sweep point."""
+"""Does a run sample exp(-H / T)? Independent comparisons, at every sweep point.
+
+Three sets of samples are made: the user's run, Monte Carlo of the same model, and the run again at a slightly higher
+temperature. `samples` says what is kept of each, and `comparisons` has the statistical tests.
+"""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtr
 
 from ..algebra.inference import outside_inference_mode
 from ..energy.coefficient import Coefficient
 from ..energy.equilibrium import NO_EQUILIBRIUM, Equilibrium, Kind, Obstacle
 from ..energy.hamiltonian import CPU
-from ..energy.sweep import point_label
+from ..energy.sweep import Members, point_label
 from ..energy.system import System
 from ..engines import memory
 from ..engines.base import Job
@@ -30,109 +34,42 @@ from ..simulation.ranks import Ranks
 from ..simulation.stepper import Stepper, Stepping
 from ..states.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..states.initial import Start
-from .comparisons import Check, Report, compare_samples, compare_shares, compare_slope, hotelling, make_report
-from .samples import GAUSSIAN_EDGES, Samples
+from .comparisons import (
+    Check,
+    Report,
+    compare_histograms,
+    compare_samples,
+    compare_slope,
+    gaussian_histogram,
+    hotelling,
+    make_report,
+)
+from .samples import GAUSSIAN_EDGES, PHONON_COUNT, PHONON_HISTOGRAM, PHONON_SQUARES, Samples
 
-LEAST_MEMBERS, MOST_SAMPLES = 48, 2000
-OTHER_SEEDS = 0x5DEECE66D, 0x2545F4914F  # keep the warmer run and Monte Carlo independent of the run itself
+MIN_MEMBERS = 48  # at each sweep point, since every p-value comes from the scatter between members
+MAX_SAMPLES = 2000  # of each member, which bounds the time and the memory that measuring takes
+
+# Bits that are flipped in the run's seed, so that the other two sets of samples are independent of the run
+WARMER_SEED_BITS = 0x5DEECE66D
+MONTE_CARLO_SEED_BITS = 0x2545F4914F
+
+# A quantity that varies by less than this is constant but for rounding, and is not tested.
+MIN_RELATIVE_RANGE = 1e-6  # of a series, against its largest value
+MIN_ENERGY_RANGE = 1e-9  # of the energy per site, in units of T
+MIN_SQUARED_TORQUE = 1e-20  # the mean of |grad H|^2, in units of T^2
+
+WITHOUT_HISTOGRAM = ("total", "phonons", "torque", "laplacian")  # the arrays that have other checks
+
+Sampled = dict[str, np.ndarray]  # what `Samples.arrays` gives; the members are along the first axis
 
 
 class Options(NamedTuple):
+    """How and where the samples are made."""
+
     backend: str
     device: torch.device
     dtype: torch.dtype
     progress: bool
-
-
-def _obstacles_by_point(equilibrium: Equilibrium, run: Run) -> list[Obstacle | None]:
-    """For each sweep point, the first reason why Boltzmann does not apply there."""
-    kinds = [*NO_EQUILIBRIUM, Kind.MEMBERS_DIFFER]
-    if not run._traits.monte_carlo:
-        kinds.append(Kind.NO_CONTACT)
-    obstacles = equilibrium.obstacles(kinds)
-    points = range(equilibrium.system.sweep.points)
-    return [next((obstacle for obstacle in obstacles if obstacle.affects[point]), None) for point in points]
-
-
-def _with_one_bath(model: Model) -> Model:
-    """Reservoirs take the bath's temperature, which in equilibrium is theirs, so that they are warmed with it."""
-    terms = [
-        dataclasses.replace(term, temperature=None) if isinstance(term, Reservoir) else term for term in model.terms
-    ]
-    return dataclasses.replace(model, terms=terms)
-
-
-def _at_temperatures(system: System, by_point: np.ndarray) -> System:
-    """The same model with the bath at these (points,) temperatures."""
-    temperature = Coefficient(lambda _, members: torch.tensor(by_point[members.points]).view(1, -1, 1), per_place=False)
-    filters = [dataclasses.replace(part, scale=temperature) for part in system.filters]
-    return dataclasses.replace(system, temperature=temperature, filters=filters)
-
-
-def _with_one_disorder(model: Model) -> Model:
-    """Every member gets the first one's, since the checks take the members for samples of one distribution."""
-    quenched = Disorder, Vacancies
-    terms = [dataclasses.replace(term, shared=True) if isinstance(term, quenched) else term for term in model.terms]
-    return dataclasses.replace(model, terms=terms)
-
-
-def _dynamics(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
-    job = Job(system, system.sweep.select(), run, options.device, options.dtype)
-    engine, _ = choose_engine(job, options.backend)
-    batch = frames_per_batch(job, footprint(job, options.backend != "torch", initial))
-    stepper = Stepper(engine, Ranks(False, job.device), idle=False, most_frames=batch)
-    stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
-    every = min(max(run.sample_every, -(-run.steps // MOST_SAMPLES)), run.steps)
-    samples = Samples(EffectiveEnergy(system, job.members, run.seed, job.device), run.thermalize + every, every)
-    with torch.no_grad():
-        run_loop(Stepping(stepper, run.last_step, [samples]), [ShowProgress(options.progress)])
-    return samples.arrays()
-
-
-def _monte_carlo(system: System, run: Run, initial: Initial, options: Options) -> dict[str, np.ndarray]:
-    effective = EffectiveEnergy(system, system.sweep.select(), run.seed, options.device)
-    samples = Samples(effective, start=SWEEPS_PER_SAMPLE, every=SWEEPS_PER_SAMPLE)
-    seed = run.seed ^ OTHER_SEEDS[1]
-    sample_equilibrium(system, samples, 2 * initial.sweeps, initial.sweeps, seed, options.device, options.progress)
-    return samples.arrays()
-
-
-def _compare(
-    run: dict[str, np.ndarray], warmer: np.ndarray, reference: dict[str, np.ndarray], slope: float, temperature: float
-) -> list[Check]:
-    checks = []
-    if "phonons" in run and run["phonons"][:, -1].all():
-        means = run["phonons"][:, :-1] / run["phonons"][:, -1:]
-        gaussian = np.diff(np.concatenate([[0], ndtr(GAUSSIAN_EDGES[1:-1]), [1]]))
-        label = "(a + V / w) sqrt(2 w / T), each part"
-        checks.append(compare_shares("phonon histogram", label, GAUSSIAN_EDGES, means[:, :-1], gaussian))
-        note = f"variance / expected = {means[:, -1].mean():.4f}"
-        checks.append(Check("phonon variance", *hotelling(means[:, -1:] - 1), note=note))
-    for name, series in run.items():
-        if (
-            name not in ("total", "phonons", "torque", "laplacian")
-            and np.ptp(reference[name]) > 1e-6 * np.abs(reference[name]).max()
-        ):
-            checks.append(compare_samples(f"{name} histogram", name, series, reference[name]))
-    if np.ptp(reference["energy"]) > 1e-9 * temperature:
-        means = [each["energy"].mean(1, keepdims=True) / temperature for each in (run, reference)]
-        checks.append(
-            Check(
-                "mean energy",
-                *hotelling(*means),
-                note=f"run - Monte Carlo = {temperature * (means[0] - means[1]).mean():.2g}",
-            )
-        )
-    # <|grad H|^2> = T <Laplacian H> holds for the Boltzmann weight alone, and needs no other sampler.
-    torque, laplacian = (run[name].mean(1, keepdims=True) for name in ("torque", "laplacian"))
-    if torque.mean() > 1e-20 * temperature**2:
-        note = f"spin temperature / T = {torque.mean() / laplacian.mean() / temperature:.4f}"
-        checks.append(
-            Check("spin temperature", *hotelling((torque - temperature * laplacian) / torque.mean()), note=note)
-        )
-    if np.ptp(reference["total"]) > 0:
-        checks.append(compare_slope("energy slope", run["total"], warmer, slope))
-    return checks
 
 
 @outside_inference_mode
@@ -146,66 +83,260 @@ def validate(
     dtype: str | torch.dtype = torch.float64,
     progress: bool = False,
 ) -> Report:
-    """Run the protocol with at least 48 members per point, and compare what it samples with Boltzmann.
+    """Run the protocol with at least 48 members per point, and compare what it samples with Boltzmann's exp(-H / T).
 
-    The shifted phonons a + V / w are compared with their Gaussian, the electrons' histograms with Monte Carlo, and the
-    total energy with that of a slightly warmer run. A point where Boltzmann does not apply gets a row that says why;
-    if it applies nowhere, that is an `InputError`.
+    Use it to learn whether the time step is small enough and the thermalisation long enough. The shifted phonons
+    a + V / w are compared with their Gaussian, the electrons' histograms with Monte Carlo, <|grad H|^2> with
+    T <Laplacian H>, and the total energy's histogram with that of a slightly warmer run. It costs two runs and the
+    Monte Carlo. To check the approach to equilibrium against exact solutions, use `validate_fokker_planck`.
+
+    Args:
+        model: What to simulate. All members get the first one's disorder and vacancies.
+        run: The protocol that is tested. Its `ensembles` are raised to 48 if they are fewer, and each member gives at
+            most 2000 samples.
+        initial: The start; by default `Initial()`. Its `sweeps` also set how long Monte Carlo anneals, and it samples
+            for twice as many. If a conserved moment keeps the run from equilibrium, the start is thermal instead, and
+            the report's notes say so.
+        backend: The engine of the runs: "fused" for compiled kernels, "torch", or "auto" for the fastest that works.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        dtype: The precision of the runs, float64 or float32. Monte Carlo is always in float64.
+        progress: Whether to show progress bars.
+
+    Returns:
+        A report with `passed`, a `table` that has a row for each check at each sweep point, and the `curves` of its
+        figures. A correct run fails with a chance of at most 1%. A point where Boltzmann does not apply gets a row
+        that says why.
+
+    Raises:
+        InputError: If Boltzmann applies at no point, or the run has no steps.
 
     >>> spin = Model(Lattice("chain", 1), Site(0.5), [Onsite("Sz"), Gilbert("S", 1.0)], bath=Bath(0.5))
     >>> validate(spin, Run(dt=0.05, thermalize=1000, steps=2000, sample_every=50)).passed
     True
     """
-    initial, options = initial or Initial(), Options(backend, choose_device(device), choose_dtype(dtype), progress)
+    initial = initial or Initial()
+    options = Options(backend, choose_device(device), choose_dtype(dtype), progress)
+
+    # Where does Boltzmann apply?
     model = _with_one_disorder(model)
     system = lower(model, run.ensembles)
     require_builtin_terms(system, "the validation")
     equilibrium = Equilibrium(system, system.sweep.one_per_point())
     obstacles = _obstacles_by_point(equilibrium, run)
-    if all(obstacles) and (first := obstacles[0]):
+    _require_something_to_validate(obstacles, run)
+    point_count = len(obstacles)
+    applies = np.array([obstacle is None for obstacle in obstacles])
+
+    # The system that is sampled. The points with an obstacle ride along at T = 1, and are not looked at.
+    run = dataclasses.replace(run, ensembles=max(run.ensembles, MIN_MEMBERS))
+    memory.require(lower_bound(model.lattice.cells, point_count * run.ensembles), CPU)
+    temperatures = np.where(applies, equilibrium.temperature, 1.0)
+    system = _at_temperatures(lower(_with_one_bath(model), run.ensembles), temperatures)
+    job = Job(system, system.sweep.select(), run, options.device, options.dtype)
+    footprint(job, backend != "torch", Initial("thermal")).require()  # Monte Carlo anneals, whatever the run's start
+    initial, start_note = _start_that_can_equilibrate(initial, run, equilibrium, applies)
+
+    sampled = _sample_dynamics(system, run, initial, options)
+    reference = _sample_monte_carlo(system, run, initial, options)
+    warming = _warming_factors(reference["total"], temperatures)
+    warmer_system = _at_temperatures(system, temperatures * warming)
+    warmer_run = dataclasses.replace(run, seed=run.seed ^ WARMER_SEED_BITS)
+    warmer = _sample_dynamics(warmer_system, warmer_run, initial, options)
+
+    all_checks = []
+    point_of_check = []
+    for point, obstacle in enumerate(obstacles):
+        if obstacle:
+            checks = [Check("not applicable", np.nan, np.nan, note=obstacle.reason)]
+        else:
+            members = slice(point * run.ensembles, (point + 1) * run.ensembles)
+            checks = _compare(
+                _of_members(sampled, members),
+                _of_members(reference, members),
+                _of_members(warmer, members),
+                temperatures[point],
+                warming[point],
+            )
+        label = point_label(system.sweep.columns, point)
+        all_checks += [_annotated(check, label, start_note) for check in checks]
+        point_of_check += [point] * len(checks)
+    report = make_report(all_checks)
+    return dataclasses.replace(report, table=with_parameters(report.table, system.sweep.columns, point_of_check))
+
+
+# What is sampled
+
+
+def _obstacles_by_point(equilibrium: Equilibrium, run: Run) -> list[Obstacle | None]:
+    """For each sweep point, the first reason why Boltzmann does not apply there, or None if it does."""
+    kinds = [*NO_EQUILIBRIUM, Kind.MEMBERS_DIFFER]
+    if not run._traits.monte_carlo:  # only dynamics needs a path from the bath to the sites
+        kinds.append(Kind.NO_CONTACT)
+    obstacles = equilibrium.obstacles(kinds)
+
+    def first_obstacle(point: int) -> Obstacle | None:
+        return next((obstacle for obstacle in obstacles if obstacle.affects[point]), None)
+
+    return [first_obstacle(point) for point in range(equilibrium.system.sweep.points)]
+
+
+def _require_something_to_validate(obstacles: list[Obstacle | None], run: Run) -> None:
+    first = obstacles[0]
+    if first and all(obstacles):
         message = f"Boltzmann does not apply: {first.reason}. There is nothing to validate. {first.remedy}"
         raise InputError(first.key, message)
     if not run.steps:
         raise InputError("run.steps", "there are no steps to sample. Give some.")
-    run = dataclasses.replace(run, ensembles=max(run.ensembles, LEAST_MEMBERS))
-    memory.require(lower_bound(model.lattice.cells, len(obstacles) * run.ensembles), CPU)
-    # The points with an obstacle ride along at T = 1, and are not looked at.
-    applies = np.array([obstacle is None for obstacle in obstacles])
-    temperature = np.where(applies, equilibrium.temperature, 1.0)
-    system = _at_temperatures(lower(_with_one_bath(model), run.ensembles), temperature)
+
+
+def _with_one_disorder(model: Model) -> Model:
+    """Every member gets the first one's, since the checks take the members for samples of one distribution."""
+    terms = [
+        dataclasses.replace(term, shared=True) if isinstance(term, Disorder | Vacancies) else term
+        for term in model.terms
+    ]
+    return dataclasses.replace(model, terms=terms)
+
+
+def _with_one_bath(model: Model) -> Model:
+    """Reservoirs take the bath's temperature, which in equilibrium is theirs, so that they are warmed with it."""
+    terms = [
+        dataclasses.replace(term, temperature=None) if isinstance(term, Reservoir) else term for term in model.terms
+    ]
+    return dataclasses.replace(model, terms=terms)
+
+
+def _at_temperatures(system: System, temperatures: np.ndarray) -> System:
+    """The same model with the bath, and so its noise, at these (points,) temperatures."""
+
+    def table(times: np.ndarray, members: Members) -> torch.Tensor:
+        return torch.tensor(temperatures[members.points]).view(1, -1, 1)
+
+    temperature = Coefficient(table, per_place=False)
+    filters = [dataclasses.replace(bath_filter, scale=temperature) for bath_filter in system.filters]
+    return dataclasses.replace(system, temperature=temperature, filters=filters)
+
+
+def _start_that_can_equilibrate(
+    initial: Initial, run: Run, equilibrium: Equilibrium, applies: np.ndarray
+) -> tuple[Initial, str]:
+    """The start to use, and a note if it is not the user's. `applies` (points,) says which points count.
+
+    Dynamics never changes a conserved moment, so that has Boltzmann's distribution only if it starts with it.
+    """
+    if run._traits.monte_carlo or initial.state == "thermal":
+        return initial, ""
+    obstacles = equilibrium.obstacles([Kind.CONSERVED_MOMENT])
+    conserved = [obstacle for obstacle in obstacles if (obstacle.affects & applies).any()]
+    if not conserved:
+        return initial, ""
+    return Initial("thermal", sweeps=initial.sweeps), f"{conserved[-1].reason}, so the run started thermal"
+
+
+def _warming_factors(total_energies: np.ndarray, temperatures: np.ndarray) -> np.ndarray:
+    """(points,): T' / T of the warmer run, from the (members, samples) energies at the (points,) temperatures.
+
+    The histograms have to differ, and also to overlap. The heat capacity is spread^2 / T^2, so warming by the fraction
+    T / spread shifts the energy by about one spread. A small system is warmed by no more than half.
+    """
+    spread = total_energies.reshape(len(temperatures), -1).std(1)
+    return 1 + temperatures / np.maximum(spread, 2 * temperatures)
+
+
+def _sample_dynamics(system: System, run: Run, initial: Initial, options: Options) -> Sampled:
+    """Follow the protocol, and sample after its thermalisation."""
     job = Job(system, system.sweep.select(), run, options.device, options.dtype)
-    footprint(job, backend != "torch", Initial("thermal")).require()
-    note = ""
-    if not run._traits.monte_carlo and initial.state != "thermal":
-        for conserved in equilibrium.obstacles([Kind.CONSERVED_MOMENT]):
-            if (conserved.affects & applies).any():
-                initial = Initial("thermal", sweeps=initial.sweeps)
-                note = f"{conserved.reason}, so the run started thermal"
-    sampled = _dynamics(system, run, initial, options)
-    reference = _monte_carlo(system, run, initial, options)
-    # Far enough that the histograms differ, and near enough that they overlap.
-    spread = reference["total"].reshape(len(obstacles), -1).std(1)
-    factors = 1 + temperature / np.maximum(spread, 2 * temperature)
-    warmer = _dynamics(
-        _at_temperatures(system, temperature * factors),
-        dataclasses.replace(run, seed=run.seed ^ OTHER_SEEDS[0]),
-        initial,
-        options,
+    engine, _ = choose_engine(job, options.backend)
+    max_frames = frames_per_batch(job, footprint(job, options.backend != "torch", initial))
+    stepper = Stepper(engine, Ranks(False, job.device), idle=False, most_frames=max_frames)
+    stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
+
+    # At most MAX_SAMPLES samples, and at least one
+    every = max(run.sample_every, math.ceil(run.steps / MAX_SAMPLES))
+    every = min(every, run.steps)
+    effective = EffectiveEnergy(system, job.members, run.seed, job.device)
+    samples = Samples(effective, start=run.thermalize + every, every=every)
+    with torch.no_grad():
+        run_loop(Stepping(stepper, run.last_step, [samples]), [ShowProgress(options.progress)])
+    return samples.arrays()
+
+
+def _sample_monte_carlo(system: System, run: Run, initial: Initial, options: Options) -> Sampled:
+    """Anneal for the start's number of sweeps, and sample for twice as many."""
+    effective = EffectiveEnergy(system, system.sweep.select(), run.seed, options.device)
+    samples = Samples(effective, start=SWEEPS_PER_SAMPLE, every=SWEEPS_PER_SAMPLE)
+    seed = run.seed ^ MONTE_CARLO_SEED_BITS
+    sample_equilibrium(system, samples, 2 * initial.sweeps, initial.sweeps, seed, options.device, options.progress)
+    return samples.arrays()
+
+
+# The checks
+
+
+def _of_members(sampled: Sampled, members: slice) -> Sampled:
+    return {name: array[members] for name, array in sampled.items()}
+
+
+def _compare(sampled: Sampled, reference: Sampled, warmer: Sampled, temperature: float, warming: float) -> list[Check]:
+    """The checks of one sweep point: of the run, against Monte Carlo and a run at `warming` times the temperature."""
+    checks = []
+    if "phonons" in sampled and sampled["phonons"][:, PHONON_COUNT].all():
+        checks += _check_phonons(sampled["phonons"])
+    for name, series in sampled.items():
+        if name in WITHOUT_HISTOGRAM:
+            continue
+        if np.ptp(reference[name]) > MIN_RELATIVE_RANGE * np.abs(reference[name]).max():
+            checks.append(compare_samples(f"{name} histogram", name, series, reference[name]))
+    if np.ptp(reference["energy"]) > MIN_ENERGY_RANGE * temperature:
+        checks.append(_check_mean_energy(sampled["energy"], reference["energy"], temperature))
+
+    torque = sampled["torque"].mean(1, keepdims=True)
+    laplacian = sampled["laplacian"].mean(1, keepdims=True)
+    if torque.mean() > MIN_SQUARED_TORQUE * temperature**2:
+        checks.append(_check_spin_temperature(torque, laplacian, temperature))
+    if np.ptp(reference["total"]) > 0:
+        expected_slope = (1 - 1 / warming) / temperature  # 1 / T - 1 / T'
+        checks.append(compare_slope("energy slope", sampled["total"], warmer["total"], expected_slope))
+    return checks
+
+
+def _check_phonons(sums: np.ndarray) -> list[Check]:
+    """The shifted and scaled Gaussian modes must be standard normals. `samples` describes the columns of `sums`."""
+    means = sums / sums[:, PHONON_COUNT, None]
+    label = "(a + V / w) sqrt(2 w / T), each part"
+    expected = gaussian_histogram(GAUSSIAN_EDGES)
+    histogram_check = compare_histograms(
+        "phonon histogram", label, GAUSSIAN_EDGES, means[:, PHONON_HISTOGRAM], expected
     )
-    checks, points = [], []
-    for point, obstacle in enumerate(obstacles):
-        own = slice(point * run.ensembles, (point + 1) * run.ensembles)
-        if obstacle:
-            found = [Check("not applicable", np.nan, np.nan, note=obstacle.reason)]
-        else:
-            here, there = ({name: array[own] for name, array in arrays.items()} for arrays in (sampled, reference))
-            found = _compare(
-                here, warmer["total"][own], there, (1 - 1 / factors[point]) / temperature[point], temperature[point]
-            )
-        label = point_label(system.sweep.columns, point)
-        for check in found:
-            curve = check.curve and dataclasses.replace(check.curve, title=label)
-            checks.append(dataclasses.replace(check, curve=curve, note="; ".join(filter(None, (check.note, note)))))
-        points += [point] * len(found)
-    report = make_report(checks)
-    return dataclasses.replace(report, table=with_parameters(report.table, system.sweep.columns, points))
+
+    variances = means[:, PHONON_SQUARES]
+    statistic, p_value = hotelling(variances[:, None] - 1)
+    note = f"variance / expected = {variances.mean():.4f}"
+    return [histogram_check, Check("phonon variance", statistic, p_value, note=note)]
+
+
+def _check_mean_energy(energies: np.ndarray, reference_energies: np.ndarray, temperature: float) -> Check:
+    """From the (members, samples) energies per site of the run and of Monte Carlo."""
+    # In units of T, so that the test's thresholds for rounding do not depend on the unit of energy.
+    means = energies.mean(1, keepdims=True) / temperature
+    reference_means = reference_energies.mean(1, keepdims=True) / temperature
+    statistic, p_value = hotelling(means, reference_means)
+    difference = temperature * (means - reference_means).mean()
+    return Check("mean energy", statistic, p_value, note=f"run - Monte Carlo = {difference:.2g}")
+
+
+def _check_spin_temperature(torque: np.ndarray, laplacian: np.ndarray, temperature: float) -> Check:
+    """Boltzmann's weight gives <|grad H|^2> = T <Laplacian H>, which needs no other sampler.
+
+    `torque` and `laplacian` are (members, 1): each member's time averages of the two.
+    """
+    statistic, p_value = hotelling((torque - temperature * laplacian) / torque.mean())
+    ratio = torque.mean() / laplacian.mean() / temperature
+    return Check("spin temperature", statistic, p_value, note=f"spin temperature / T = {ratio:.4f}")
+
+
+def _annotated(check: Check, title: str, note: str) -> Check:
+    """The check with this title on its figure, and this note after its own."""
+    curve = dataclasses.replace(check.curve, title=title) if check.curve else None
+    notes = [text for text in (check.note, note) if text]
+    return dataclasses.replace(check, curve=curve, note="; ".join(notes))

@@ -1,7 +1,5 @@
 """What the validation keeps of a run, or of Monte Carlo."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,58 +10,107 @@ from ..energy.hamiltonian import Hamiltonian
 from ..measure.energies import Energies
 from ..measure.recorders import Recorder, regular_steps
 from ..model.lowering.operators import has_group, read_site_operators
-from ..states.effective_energy import EffectiveEnergy
+from ..states.effective_energy import EffectiveEnergy, RestingModes
 from .comparisons import histograms
 
-GAUSSIAN_EDGES = np.linspace(-4, 4, 33)
+GAUSSIAN_EDGES = np.linspace(-4, 4, 33)  # of the phonons' histogram, in standard deviations
+
+# The columns of the array "phonons", which has a row of sums for each member
+PHONON_HISTOGRAM = slice(0, -2)  # how many values fell into each bin
+PHONON_SQUARES = -2  # the sum of their squares
+PHONON_COUNT = -1  # how many there were
 
 
 class Samples(Recorder):
-    """Per member: energies and moments sample by sample, and the shifted phonons' histogram and variance."""
+    """Per member: energies and moments sample by sample, and the shifted phonons' histogram and variance.
+
+    Args:
+        effective: The energy of the members that are sampled.
+        start: The step of the first sample.
+        every: The steps from one sample to the next.
+    """
 
     def __init__(self, effective: EffectiveEnergy, start: int = 0, every: int = 1) -> None:
-        self.effective, self.start, self.every, system = effective, start, every, effective.system
-        self.spin, place = has_group(system, "S"), (effective.device, torch.float64)
-        self.moments = SiteValues(system, read_site_operators(system, "S" if self.spin else "G", "validate"), *place)
-        self.rows: dict[str, list[np.ndarray]] = {}
-        self.phonon_sums: Any = 0.0
-        self.energies = Energies(Hamiltonian(system, effective.members, effective.device))
-        self.variables = VariableReader(system, self.energies.components, *place)
+        system = effective.system
+        device = effective.device
+        self.effective = effective
+        self.start = start
+        self.every = every
+
+        # Sites without a spin have the generators of SU(N) in place of a dipole.
+        self.has_spin = has_group(system, "S")
+        operators = read_site_operators(system, "S" if self.has_spin else "G", "validate")
+        self.moments = SiteValues(system, operators, device, torch.float64)
+        self.energies = Energies(Hamiltonian(system, effective.members, device))
+        self.variables = VariableReader(system, self.energies.components, device, torch.float64)
+
+        self.series: dict[str, list[np.ndarray]] = {}  # by name, a (members, frames) piece from each `take`
+        self.phonon_sums: np.ndarray | None = None  # None while no Gaussian mode has been counted
 
     def due(self, first: int, last: int) -> np.ndarray:
         return regular_steps(self.start, self.every, first, last)
 
     @torch.no_grad()
     def take(self, steps: np.ndarray, frames: Tensor) -> None:
-        effective, sites = self.effective, frames.shape[2]
+        """Measure the (frames, members, sites, params) states of these steps."""
+        effective = self.effective
         y = frames.permute(3, 0, 1, 2).double()
-        electronic, bosonic, torque, laplacian = self.energies(y, self.variables(y), effective.values, True)
-        spins = self.moments(y, effective.values)
-        found = {"total": electronic + bosonic, "energy": electronic / sites, "torque": torque, "laplacian": laplacian}
-        found["magnetization" if self.spin else "uniform moment"] = norm_first(spins.mean(-1))
-        if self.spin:
-            found["dipole norm"] = norm_first(spins).mean(-1)
-        else:
-            found["population"] = (y[0] ** 2 + y[effective.system.levels] ** 2).mean(-1)
-        if effective.rows:  # nothing simple is known of modes that are not Gaussian, so they go against Monte Carlo
-            found["phonon energy"] = bosonic / sites
-        for name, series in found.items():
-            self.rows.setdefault(name, []).append(series.T.cpu().numpy())
-        shifted = y - effective.state(effective.point(y))
-        gaussian: list[Any] = [*effective.reduction.gaussian, *effective.collective]
-        for modes in gaussian:
-            self._count(*modes.whitened(effective.hamiltonian.coordinates(shifted, modes.slots), effective.values))
+        for name, values in self._measure(y).items():
+            self.series.setdefault(name, []).append(values.T.cpu().numpy())
 
-    def _count(self, whitened: Tensor, live: Tensor) -> None:
+        # Whatever the electrons do, a Gaussian mode's distance a + V / w from its rest is distributed as a free mode.
+        shifted = y - effective.state(effective.point(y))
+        gaussian: list[RestingModes] = [*effective.reduction.gaussian, *effective.gaussian_collective]
+        for modes in gaussian:
+            whitened, live = modes.whitened(effective.hamiltonian.coordinates(shifted, modes.slots), effective.values)
+            self._count_phonons(whitened, live)
+
+    def _measure(self, y: Tensor) -> dict[str, Tensor]:
+        """By name, (frames, members) values of the states (params, frames, members, sites)."""
+        effective = self.effective
+        sites = y.shape[-1]
+        # "torque" is |grad H|^2. With the Laplacian it gives the spin temperature, as `measure.energies` explains.
+        electronic, bosonic, torque, laplacian = self.energies(y, self.variables(y), effective.values, True)
+        measured = {
+            "total": electronic + bosonic,
+            "energy": electronic / sites,
+            "torque": torque,
+            "laplacian": laplacian,
+        }
+
+        moments = self.moments(y, effective.values)  # (operators, frames, members, sites)
+        if self.has_spin:
+            measured["magnetization"] = norm_first(moments.mean(-1))
+            measured["dipole norm"] = norm_first(moments).mean(-1)
+        else:
+            measured["uniform moment"] = norm_first(moments.mean(-1))
+            first_real = y[0]
+            first_imag = y[effective.system.levels]
+            measured["population"] = (first_real**2 + first_imag**2).mean(-1)
+        if effective.explicit_rows:
+            # Nothing simple is known of modes that are not Gaussian, so they are compared with Monte Carlo.
+            measured["phonon energy"] = bosonic / sites
+        return measured
+
+    def _count_phonons(self, whitened: Tensor, live: Tensor) -> None:
         """`whitened` (2, slots, frames, members, sites) should be normal, of variance T, where it is `live`."""
         temperature = self.effective.values[self.effective.system.temperature]
-        live_by_member = live.expand(whitened.shape[-2:]).cpu().numpy() > 0
-        sums = np.zeros((len(live_by_member), len(GAUSSIAN_EDGES) + 1))
-        for member, normals in enumerate((whitened / temperature.sqrt()).movedim(-2, 0).cpu().numpy()):
-            if (normals := normals[..., live_by_member[member]].reshape(1, -1)).size:
-                sums[member] = normals.size * np.append(histograms(normals, GAUSSIAN_EDGES), [np.mean(normals**2), 1])
-        self.phonon_sums = self.phonon_sums + sums
+        standardised = (whitened / temperature.sqrt()).movedim(-2, 0).cpu().numpy()  # the members come first
+        is_live = live.expand(whitened.shape[-2:]).cpu().numpy() > 0  # (members, sites)
+
+        bins = len(GAUSSIAN_EDGES) - 1
+        sums = np.zeros((len(is_live), bins + 2))
+        for member, of_member in enumerate(standardised):
+            normals = of_member[..., is_live[member]].reshape(1, -1)
+            if normals.size:
+                sums[member, PHONON_HISTOGRAM] = normals.size * histograms(normals, GAUSSIAN_EDGES)[0]
+                sums[member, PHONON_SQUARES] = normals.size * np.mean(normals**2)
+                sums[member, PHONON_COUNT] = normals.size
+        self.phonon_sums = sums if self.phonon_sums is None else self.phonon_sums + sums
 
     def arrays(self) -> dict[str, np.ndarray]:
-        arrays = {name: np.concatenate(rows, 1) for name, rows in self.rows.items()}
-        return arrays | ({"phonons": self.phonon_sums} if np.ndim(self.phonon_sums) else {})
+        """Each series as (members, samples); and if there are Gaussian modes, their sums as "phonons"."""
+        arrays = {name: np.concatenate(pieces, 1) for name, pieces in self.series.items()}
+        if self.phonon_sums is not None:
+            arrays["phonons"] = self.phonon_sums
+        return arrays
