@@ -368,6 +368,7 @@ class EffectiveEnergy:
 
     @cached_property
     def _scale(self) -> Tensor:
+        """What `scale` gives. It takes a force evaluation, so it is remembered."""
         _, gradient = self.slope(self.random_amplitudes(Stream.MINIMISER))
         force = (dot(gradient, gradient) / self.system.lattice.sites).sqrt()
         # The forces may cancel, as on a cell of one spin 1/2. The largest term then stands in, or failing that 1.

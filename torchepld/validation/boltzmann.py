@@ -181,6 +181,7 @@ def _obstacles_by_point(equilibrium: Equilibrium, run: Run) -> list[Obstacle | N
 
 
 def _require_something_to_validate(obstacles: list[Obstacle | None], run: Run) -> None:
+    """Refuse a sweep whose points all have an obstacle, and a run without steps."""
     first = obstacles[0]
     if first and all(obstacles):
         message = f"Boltzmann does not apply: {first.reason}. There is nothing to validate. {first.remedy}"
