@@ -1,6 +1,6 @@
 """What is measured on moving atoms: their kinetic temperature, and the heat that each reservoir gives."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -11,31 +11,44 @@ from ..crystal.grid import cell_coordinates
 from ..energy.phonons.atoms import find_atoms
 from ..model.protocol import Record
 
+if TYPE_CHECKING:  # that module imports this one
+    from .observables import Frames, Observables
 
-def add_vibration_columns(observables: Any, record: Record) -> None:
-    """Adds lattice_temperature and heat_NAME to an `Observables`, and with any reservoir or profile, that of T."""
-    system, atoms = observables.system, find_atoms(observables.system)
+
+def add_vibration_columns(observables: "Observables", record: Record) -> None:
+    """Add the columns lattice_temperature and heat_NAME, and with any reservoir or profile, the profile of T."""
+    system = observables.system
+    atoms = find_atoms(system)
     if atoms is None:
         return
-    baths = [
-        (atoms.side_by_side(each.friction), atoms.side_by_side(atoms.temperatures(each, system.temperature)))
-        for each in atoms.reservoirs
-    ]
+    # Each reservoir's friction and temperature, as coefficients whose items are (cell, atom)
+    baths = []
+    for reservoir in atoms.reservoirs:
+        friction = atoms.side_by_side(reservoir.friction)
+        temperature = atoms.side_by_side(atoms.temperatures(reservoir, system.temperature))
+        baths.append((friction, temperature))
 
-    def temperatures(frames: Any) -> Tensor:
-        """(frames, members, cells * atoms): p^2 / M for each component."""
-        p = atoms.by_atom(frames.hamiltonian.coordinates(frames.y, atoms.slots)[1])
-        return sum_last(p * p).flatten(-2) / (len(atoms.axes) * frames.values[atoms.mass])
+    def kinetic_temperatures(frames: "Frames") -> Tensor:
+        """(frames, members, cells * atoms): p^2 / M per axis, whose mean is T by equipartition."""
+        _, stored_momenta = frames.hamiltonian.coordinates(frames.y, atoms.slots)
+        momenta = atoms.by_atom(stored_momenta)  # (frames, members, cells, atoms, axes)
+        return sum_last(momenta * momenta).flatten(-2) / (len(atoms.axes) * frames.values[atoms.mass])
 
-    def columns(frames: Any) -> list[Tensor]:
-        kinetic, values = temperatures(frames), frames.values
-        # By Ito's rule the noise gives each component the mean power friction * T.
-        heats = [len(atoms.axes) * sum_last(values[friction] * (values[own] - kinetic)) for friction, own in baths]
-        return [sum_last(kinetic) / kinetic.shape[-1], *heats]
+    def columns(frames: "Frames") -> list[Tensor]:
+        """(frames, members) each: the mean kinetic temperature, and the power of each reservoir."""
+        kinetic = kinetic_temperatures(frames)
+        values = frames.values
+        # Along each axis, friction takes the power friction * p^2 / M. By Ito's rule the noise gives friction * T.
+        powers = [
+            len(atoms.axes) * sum_last(values[friction] * (values[temperature] - kinetic))
+            for friction, temperature in baths
+        ]
+        return [sum_last(kinetic) / kinetic.shape[-1], *powers]
 
-    observables.add(["lattice_temperature", *(f"heat_{each.name}" for each in atoms.reservoirs)], columns)
+    heat_names = [f"heat_{reservoir.name}" for reservoir in atoms.reservoirs]
+    observables.add(["lattice_temperature", *heat_names], columns)
     if atoms.reservoirs or record.profiles:
         lattice = system.lattice
-        fractional = np.reshape(cell_coordinates(lattice)[:, None] + lattice.crystal.basis, (-1, lattice.dimensions))
-        positions = in_space(fractional @ lattice.vectors)
-        observables.add_profiles(["temperature"], lambda frames: [temperatures(frames)], positions)
+        fractional = cell_coordinates(lattice)[:, None] + lattice.crystal.basis  # (cells, atoms, dimensions)
+        positions = in_space(np.reshape(fractional, (-1, lattice.dimensions)) @ lattice.vectors)
+        observables.add_profiles(["temperature"], lambda frames: [kinetic_temperatures(frames)], positions)

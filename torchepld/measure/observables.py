@@ -1,8 +1,12 @@
-"""What is measured on a state. Everything is per site, and summed in float64 in a fixed order."""
+"""What is measured on a state. Everything is per site, and summed in float64 in a fixed order.
 
-from collections.abc import Callable
+`Observables` holds a list of `Quantities`: groups of columns, each with the function that measures it. The functions
+take `Frames`, through which they share their intermediate results. To add a column, call `Observables.add`.
+"""
+
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -26,29 +30,42 @@ from .topology import topological_charge, triangles
 
 # The tables' other columns. Those added since release 0.1 give way to a user's operator of the same name.
 RESERVED = ("member", "step", "time", "magnetization", "specific_heat", "susceptibility", "dE_dT", "effective_samples")
-PROFILE_COLUMNS = ("position", "sites")
-CACHED_SITES = 2**16  # states are measured so many sites at a time
-TERMS_PER_SITE = 4  # a model with more counts as having more sites
+PROFILE_COLUMNS = ("position", "sites")  # those that profiles.csv always has
+CACHED_SITES = 2**16  # a CPU measures states so many sites at a time, so that the temporaries stay in its cache
+TERMS_PER_SITE = 4  # a model with more has more temporaries, and counts as having more sites
 T = TypeVar("T")
 
 
 class Frames:
-    """Some states, and what several quantities need of them, each computed once."""
+    """Some states, and what several quantities need of them, each computed once.
+
+    Args:
+        observables: What measures them.
+        frames: (frames, members, sites, params).
+        times: (frames,).
+        names: The columns that are wanted, so that costly ones can be skipped.
+
+    Attributes:
+        y: (params, frames, members, sites), the states in float64.
+        values: The model's coefficients at the `times`.
+    """
 
     def __init__(self, observables: "Observables", frames: Tensor, times: np.ndarray, names: list[str]) -> None:
-        self.observables, self.hamiltonian, self.times, self.wanted = observables, observables.hamiltonian, times, names
-        # (params, frames, members, sites)
+        self.observables = observables
+        self.hamiltonian = observables.hamiltonian
+        self.times = times
+        self.wanted = names
         self.y = frames.permute(3, 0, 1, 2).to(torch.float64, memory_format=torch.contiguous_format)
         self.values = self.hamiltonian.tables(times)
 
     @cached_property
     def variables(self) -> Variables:
-        """Those of the energy and the dipoles."""
+        """The moments and coordinates that the energy and the dipoles need, each (frames, members, sites)."""
         return self.observables.reader(self.y)
 
     def on_sites(self, operators: SiteValues) -> Tensor:
         """(operators, frames, members, sites), which is 0 at vacancies."""
-        if operators.components <= self.variables.keys():
+        if operators.components <= self.variables.keys():  # then the state need not be read again
             return operators.of_variables(self.variables, self.values)
         return operators(self.y, self.values)
 
@@ -58,25 +75,48 @@ class Frames:
         return self.on_sites(self.observables.groups["S"])
 
 
+# Gives one tensor for each of some names: a list of them, or the rows of one tensor.
+MeasureColumns: TypeAlias = Callable[[Frames], Iterable[Tensor]]
+
+
 class Quantities(NamedTuple):
-    """Columns that are measured together, as (names, frames, members), or for profiles (..., items) at `positions`."""
+    """Columns that are measured together.
+
+    Attributes:
+        names: Those of the columns.
+        measure: Gives each column's (frames, members), or for a profile its (frames, members, items).
+        positions: (items, 3), for a profile.
+    """
 
     names: list[str]
-    measure: Callable[[Frames], Any]
+    measure: MeasureColumns
     positions: np.ndarray | None = None
 
 
 class Observables:
-    """`averaged` names what the thermodynamics takes, `detailed` what the series takes, and `profiles` the profiles."""
+    """All that a run measures: the standard columns, and those that its `record` asks for.
+
+    Attributes:
+        quantities: Every group of columns that can be measured.
+        averaged: The columns that the thermodynamics takes, in order.
+        detailed: The columns that the series takes, in order.
+        profiles: The quantities that are averaged over layers.
+        groups: The dipoles "S" and the quadrupoles "Q", as far as the sites have them.
+    """
 
     def __init__(self, hamiltonian: Hamiltonian, record: Record) -> None:
-        self.hamiltonian, self.place = hamiltonian, (hamiltonian.device, hamiltonian.dtype)
-        self.system = system = hamiltonian.system
-        found = {name: read_site_operators(system, name, "site") for name in "SQ" if has_group(system, name)}
-        self.groups = {name: self._site_values(operators) for name, operators in found.items()}
+        system = hamiltonian.system
+        self.hamiltonian = hamiltonian
+        self.system = system
+        self.device = hamiltonian.device
+        self.dtype = hamiltonian.dtype
+        groups = {name: read_site_operators(system, name, "site") for name in ("S", "Q") if has_group(system, name)}
+        self.groups = {name: self._site_values(operators) for name, operators in groups.items()}
         self.energies = Energies(hamiltonian)
-        shared = self.energies.components | (self.groups["S"].components if "S" in self.groups else set())
-        self.reader = VariableReader(system, shared, *self.place)
+        # Nearly every measurement needs the energy and the dipoles, so their variables are read together.
+        dipole_components = self.groups["S"].components if "S" in self.groups else set()
+        self.reader = VariableReader(system, self.energies.components | dipole_components, self.device, self.dtype)
+
         self.quantities: list[Quantities] = []
         self.profiles: list[Quantities] = []
         self.averaged: list[str] = []
@@ -90,27 +130,33 @@ class Observables:
         self._add_profiles(record)
         add_vibration_columns(self, record)
 
-    def add(
-        self, names: list[str], measure: Callable[[Frames], Any], averaged: bool = True, detailed: bool = True
-    ) -> None:
-        """More columns. A name that starts with a dot is in no table."""
+    def add(self, names: list[str], measure: MeasureColumns, averaged: bool = True, detailed: bool = True) -> None:
+        """More columns, for the thermodynamics if `averaged`, and for the series if `detailed`.
+
+        A name that starts with a dot is in no table. One that is taken can only be that of a user's operator.
+        """
         for name in names:
             if name in self.averaged or name in self.detailed:
-                raise _taken("record.operators", name)
-            self.averaged += [name] * averaged
-            self.detailed += [name] * detailed
+                raise _name_is_taken("record.operators", name)
+            if averaged:
+                self.averaged.append(name)
+            if detailed:
+                self.detailed.append(name)
         self.quantities.append(Quantities(names, measure))
 
-    def add_profiles(self, names: list[str], measure: Callable[[Frames], Any], positions: np.ndarray) -> None:
+    def add_profiles(self, names: list[str], measure: MeasureColumns, positions: np.ndarray) -> None:
         """More columns of the profiles, from values at `positions` (items, 3)."""
-        taken = [*PROFILE_COLUMNS, *(name for profile in self.profiles for name in profile.names)]
+        taken = list(PROFILE_COLUMNS)
+        for profile in self.profiles:
+            taken += profile.names
         for name in names:
             if name in taken or name.endswith("_err"):
-                raise _taken("record.profiles", name)
+                raise _name_is_taken("record.profiles", name)
             taken.append(name)
         self.profiles.append(Quantities(names, measure, positions))
 
     def _add_standard_columns(self) -> None:
+        """Those that need no asking for. Of a group that is measured together, each table may take a part."""
         self.add(["temperature"], self._temperature, detailed=False)
         self.quantities.append(Quantities(["energy", "total_energy", *SPIN_TEMPERATURE], self._energies))
         self.averaged += ["energy", "total_energy", *SPIN_TEMPERATURE]
@@ -119,68 +165,82 @@ class Observables:
             self.quantities.append(Quantities(["magnetization", *DIPOLES, *COMPONENTS, *POWERS], _magnetization))
             self.averaged += ["magnetization", *COMPONENTS, *POWERS]
             self.detailed += ["magnetization", *DIPOLES]
-            self.add(["dipole_norm"], lambda frames: [_mean(norm_first(frames.dipoles))], averaged=False)
+            self.add(["dipole_norm"], lambda frames: [_site_mean(norm_first(frames.dipoles))], averaged=False)
         if "Q" in self.groups:
             self.add(["quadrupole_norm"], self._quadrupole_norm, averaged=False)
         if self.system.modes:
             self.add(["phonon_re_norm", "phonon_im_norm"], _phonon_norms, averaged=False)
 
-    def _operators(self, value: Any, key: str) -> tuple[list[str], list[SiteOperator]]:
-        """A group gives one name for each of its operators."""
-        names, operators = [], []
+    def _read_operators(self, value: object, key: str) -> tuple[list[str], list[SiteOperator]]:
+        """The names and operators that the user gave under `key`. A group NAME gives NAME_0, NAME_1, and so on."""
+        names = []
+        operators = []
         for name, given in named_operators(value or {}, key).items():
-            found = read_site_operators(self.system, given, key)
-            names += [name] if len(found) == 1 else [f"{name}_{n}" for n in range(len(found))]
-            operators += found
+            group = read_site_operators(self.system, given, key)
+            if len(group) == 1:
+                names.append(name)
+            else:
+                names += [f"{name}_{number}" for number in range(len(group))]
+            operators += group
         return names, operators
 
     def _add_operators(self, record: Record) -> None:
+        """The site averages of `record.operators`."""
         key = "record.operators"
-        names, operators = self._operators(record.operators, key)
+        names, operators = self._read_operators(record.operators, key)
         for name, operator in zip(names, operators):
-            in_series = (
-                name in DIPOLES and "S" in self.groups and [operator] == read_site_operators(self.system, name, key)
-            )
-            if not in_series and (name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err")):
-                raise _taken(key, name)
+            # The series has Sx, Sy and Sz anyway, so asking for one of them only adds it to the thermodynamics.
+            has_dipole_name = name in DIPOLES and "S" in self.groups
+            already_in_series = has_dipole_name and [operator] == read_site_operators(self.system, name, key)
+            if not already_in_series:
+                if name in (*RESERVED, *self.averaged, *self.detailed) or name.endswith("_err"):
+                    raise _name_is_taken(key, name)
+                self.detailed.append(name)
             self.averaged.append(name)
-            self.detailed += [name] * (not in_series)
-        own = self._site_values(operators)
-        self.quantities.append(Quantities(names, lambda frames: _mean(frames.on_sites(own))))
+        site_values = self._site_values(operators)
+        self.quantities.append(Quantities(names, lambda frames: _site_mean(frames.on_sites(site_values))))
 
     def _site_values(self, operators: list[SiteOperator]) -> SiteValues:
-        return SiteValues(self.system, operators, *self.place)
+        return SiteValues(self.system, operators, self.device, self.dtype)
 
     def _add_structure_factors(self, record: Record) -> None:
-        factors = StaticFactors(self.system, record.q, record.channels, *self.place)
+        """The static structure factors of `record.channels` at `record.q`."""
+        factors = StaticFactors(self.system, record.q, record.channels, self.device, self.dtype)
         self.add(factors.names, lambda frames: factors(frames.y, frames.values).values())
 
     def _add_topological_charge(self) -> None:
+        """That of the whole plane, which is the one column that is worked out in numpy."""
         if "S" not in self.groups:
             raise InputError("record.topological_charge", "it needs a spin. Give site.spin, or define Sx, Sy and Sz.")
         corners = triangles(self.system.lattice)
 
         def charge(frames: Frames) -> list[Tensor]:
-            return [torch.from_numpy(topological_charge(frames.dipoles.cpu().numpy(), corners)).to(frames.y.device)]
+            charges = topological_charge(frames.dipoles.cpu().numpy(), corners)
+            return [torch.from_numpy(charges).to(frames.y.device)]
 
         self.add(["topological_charge"], charge)
 
     def _add_profiles(self, record: Record) -> None:
-        names, operators = self._operators(record.profiles, "record.profiles")
+        """Those of the operators in `record.profiles`, whose items are the sites."""
+        names, operators = self._read_operators(record.profiles, "record.profiles")
         if names:
-            own = self._site_values(operators)
+            site_values = self._site_values(operators)
             positions = in_space(self.system.lattice.positions())
-            self.add_profiles(names, lambda frames: frames.on_sites(own), positions)
+            self.add_profiles(names, lambda frames: frames.on_sites(site_values), positions)
 
     def _temperature(self, frames: Frames) -> list[Tensor]:
-        return [_mean(frames.values[self.system.temperature]).expand(frames.y.shape[1:3])]
+        """The bath's, averaged over the sites."""
+        return [_site_mean(frames.values[self.system.temperature]).expand(frames.y.shape[1:3])]
 
     def _energies(self, frames: Frames) -> list[Tensor]:
+        """Per site: energy, total_energy, and the two sums of the spin temperature."""
         # The user's own energy has no Laplacian, so with one the spin temperature stays empty.
         with_temperature = SPIN_TEMPERATURE[0] in frames.wanted and not self.system.extra
-        electronic, bosonic, *sums = self.energies(frames.y, frames.variables, frames.values, with_temperature)
+        sums = self.energies(frames.y, frames.variables, frames.values, with_temperature)
+        electronic, bosonic, gradient_squared, laplacian = sums
         total = electronic + bosonic + self._extra_energy(frames)
-        return [each / self.system.lattice.sites for each in (electronic, total, *sums)]
+        sites = self.system.lattice.sites
+        return [electronic / sites, total / sites, gradient_squared / sites, laplacian / sites]
 
     def _extra_energy(self, frames: Frames) -> Tensor | float:
         """(frames, members). The user's functions take one time, and so one frame, at once."""
@@ -193,18 +253,18 @@ class Observables:
         return torch.stack(by_frame)
 
     def _quadrupole_norm(self, frames: Frames) -> list[Tensor]:
-        return [_mean(norm_first(frames.on_sites(self.groups["Q"])))]
+        return [_site_mean(norm_first(frames.on_sites(self.groups["Q"])))]
 
     @torch.no_grad()
     def measure(self, frames: Tensor, times: np.ndarray, names: list[str]) -> np.ndarray:
         """From (frames, members, sites, params) at `times` to (frames, members, names)."""
 
         def columns(piece: Frames) -> Tensor:
-            found: dict[str, Tensor] = {}
+            by_name: dict[str, Tensor] = {}
             for quantities in self.quantities:
                 if not set(quantities.names).isdisjoint(names):
-                    found |= zip(quantities.names, quantities.measure(piece))
-            return torch.stack([found[name] for name in names], -1)
+                    by_name |= zip(quantities.names, quantities.measure(piece))
+            return torch.stack([by_name[name] for name in names], -1)
 
         return torch.cat(self._in_pieces(columns, frames, times, names)).cpu().numpy()
 
@@ -213,13 +273,17 @@ class Observables:
         """Each profile's (frames, members, items)."""
 
         def profiles(piece: Frames) -> dict[str, Tensor]:
-            found: dict[str, Tensor] = {}
+            by_name: dict[str, Tensor] = {}
             for quantities in self.profiles:
-                found |= zip(quantities.names, (values.cpu() for values in quantities.measure(piece)))
-            return found
+                for name, values in zip(quantities.names, quantities.measure(piece)):
+                    by_name[name] = values.cpu()
+            return by_name
 
         pieces = self._in_pieces(profiles, frames, times, [])
-        return {name: torch.cat([piece[name] for piece in pieces]).numpy() for name in pieces[0]}
+        joined = {}
+        for name in pieces[0]:
+            joined[name] = torch.cat([piece[name] for piece in pieces]).numpy()
+        return joined
 
     def _in_pieces(
         self, measure: Callable[[Frames], T], frames: Tensor, times: np.ndarray, names: list[str]
@@ -234,34 +298,41 @@ class Observables:
                 first = piece.stop
             except torch.OutOfMemoryError:
                 # A batch's size comes from an estimate that knows nothing of the operators that the user records.
+                # So a GPU tries again with half as many frames, and keeps to that from then on.
                 if frames.is_cpu or len(times[piece]) == 1:
                     raise
                 self._most_frames_on_gpu = len(times[piece]) // 2
         return results
 
     def _piece_length(self, frames: Tensor) -> int:
+        """How many frames to measure at once: on a GPU all that fit, and on a CPU what stays in the cache."""
         if not frames.is_cpu:
             return self._most_frames_on_gpu or len(frames)
         if not self.system.is_local:
             return 1  # FFTs round by the shape of their batch, and a CPU's results must not depend on it
         _, members, sites, _ = frames.shape
-        terms = self.system.lattice.cells * len(self.system.interactions) // TERMS_PER_SITE
-        return max(1, CACHED_SITES // (members * max(sites, terms)))
+        terms = self.system.lattice.cells * len(self.system.interactions)
+        effective_sites = max(sites, terms // TERMS_PER_SITE)
+        return max(1, CACHED_SITES // (members * effective_sites))
 
 
 def _magnetization(frames: Frames) -> list[Tensor]:
-    mean = _mean(frames.dipoles)
-    square = sum_first(mean * mean)
-    return [square.sqrt(), *mean, *mean, square, square * square]
+    """Of the mean dipole M: |M|, its components once for the series and once for the averages, M^2 and M^4."""
+    dipole = _site_mean(frames.dipoles)  # (3, frames, members)
+    square = sum_first(dipole * dipole)
+    return [square.sqrt(), *dipole, *dipole, square, square * square]
 
 
 def _phonon_norms(frames: Frames) -> list[Tensor]:
-    return [_mean(norm_first(part)) for part in frames.y[frames.hamiltonian.system.layout.bosons].chunk(2)]
+    """The mean length of a site's vector of Re a, and of Im a."""
+    real, imaginary = frames.y[frames.hamiltonian.system.layout.bosons].chunk(2)
+    return [_site_mean(norm_first(real)), _site_mean(norm_first(imaginary))]
 
 
-def _mean(values: Tensor) -> Tensor:
+def _site_mean(values: Tensor) -> Tensor:
+    """From (..., sites) to (...,)."""
     return sum_last(values) / values.shape[-1]
 
 
-def _taken(key: str, name: str) -> InputError:
+def _name_is_taken(key: str, name: str) -> InputError:
     return InputError(key, f"the name {name!r} is taken by another column. Choose another.")

@@ -1,4 +1,4 @@
-"""A run as it was understood, and what it will cost."""
+"""A run as it was understood, and what it will cost: the output of `torchepld show`."""
 
 import dataclasses
 import time
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ..energy.system import System
 from ..engines.base import Engine, Job
 from ..engines.memory import readable
 from ..model.model import Model
@@ -13,12 +14,31 @@ from ..model.protocol import Initial
 from ..states.initial import Start
 from .advice import equilibrium_advice, safe_dt
 
-TRIAL_SITES, TRIAL_SECONDS, SHOWN_TERMS = 2**17, 0.15, 24
+TRIAL_SITES = 2**17  # a CPU is timed on members with about so many sites in all, and the time is scaled up
+MIN_TRIAL_SECONDS = 0.15  # a shorter timing is too noisy, and is repeated with more steps
+MAX_TERMS_SHOWN = 24  # so that a model with hundreds of bonds still fits on a screen
+SECONDS_PER_UNIT = {"days": 86400, "h": 3600, "min": 60}
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """`terms` has a row per term of H. `memory` is in bytes, and `seconds` estimates the stepping alone."""
+    """What `Simulation.describe` gives. Print it for a summary.
+
+    Args:
+        terms: A row for each term of H, with its `key`, its `formula`, and how many of it there are `per_site`.
+        sites: Those of one member's lattice.
+        levels: N, the largest number of levels of a site.
+        bonds_per_site: With each bond counted once.
+        modes_per_site: The phonon modes.
+        sweep_points: The combinations of the swept parameters.
+        members: Those of all sweep points together.
+        engine: As `Simulation.engine`.
+        memory: An estimate of the peak on the device that integrates, in bytes.
+        seconds: An estimate for the stepping alone, without the start and the measurements.
+        safe_dt: A time step at which "rk4" follows the motion.
+        kinds: The kinds of site, in words.
+        equilibrium: The scheme and dt that suit averages in equilibrium, in words.
+    """
 
     terms: pd.DataFrame
     sites: int
@@ -32,12 +52,14 @@ class Description:
     seconds: float
     safe_dt: float
     kinds: str = ""
-    equilibrium: str = ""  # the scheme and dt that suit averages in equilibrium
+    equilibrium: str = ""
 
     def __str__(self) -> str:
         rows = [f"  {row.key:<11} {row.formula}   [{row.per_site:g} per site]" for row in self.terms.itertuples()]
-        rows[SHOWN_TERMS:] = [f"  ... and {len(rows) - SHOWN_TERMS} more"] * (len(rows) > SHOWN_TERMS)
-        metadata = {
+        hidden = len(rows) - MAX_TERMS_SHOWN
+        if hidden > 0:
+            rows = [*rows[:MAX_TERMS_SHOWN], f"  ... and {hidden} more"]
+        facts = {
             "sites": f"{self.sites}, each {self.kinds}",
             "bonds per site": f"{self.bonds_per_site:g}, each counted once",
             "modes per site": f"{self.modes_per_site:g}",
@@ -48,27 +70,37 @@ class Description:
             "safe dt": f'{self.safe_dt:g}, with integrator = "rk4", for trajectories and spectra',
             "equilibrium": self.equilibrium,
         }
-        return "\n".join(["Hamiltonian, the sum of", *rows, *(f"{name:<16}{text}" for name, text in metadata.items())])
+        rows += [f"{name:<16}{text}" for name, text in facts.items()]
+        return "\n".join(["Hamiltonian, the sum of", *rows])
 
 
 def duration(seconds: float) -> str:
-    size, unit = next(pair for pair in ((86400, "days"), (3600, "h"), (60, "min"), (0, "s")) if seconds >= 2 * pair[0])
-    return f"{seconds / max(size, 1):.3g} {unit}"
+    """In the largest unit of which there are at least two."""
+    for unit, size in SECONDS_PER_UNIT.items():
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
 
 
-def _seconds_per_step(job: Job, kind: type[Engine]) -> float:
+def _seconds_per_step(job: Job, engine_class: type[Engine]) -> float:
+    """For all of the job's members, from timing a fresh engine on a random state."""
     members, sites, _ = job.shape
-    trial = dataclasses.replace(job, members=job.system.sweep.select(job.members.index[: max(1, TRIAL_SITES // sites)]))
-    if job.device.type != "cpu":  # a GPU is not full at that size
-        trial = job
-    engine, steps, repeats = kind(trial), 1, 1
+    trial = job  # a GPU is not full at `TRIAL_SITES`, so its time could not be scaled up from there
+    if job.device.type == "cpu":
+        first_members = job.members.index[: max(1, TRIAL_SITES // sites)]
+        trial = dataclasses.replace(job, members=job.system.sweep.select(first_members))
+    engine = engine_class(trial)
     engine.load(Start(job.system, Initial()).state(trial.members, 0, job.device).detach())
-    engine.advance(0, 1)
+    engine.advance(0, 1)  # untimed, since a first step has costs that later ones have not
+
+    steps = 1
+    repeats = 1
     while True:
         began = time.perf_counter()
         for _ in range(repeats):
-            engine.advance(0, steps, [steps]).cpu()
-        if (elapsed := time.perf_counter() - began) > TRIAL_SECONDS:
+            engine.advance(0, steps, [steps]).cpu()  # fetching a frame waits for a GPU to finish
+        elapsed = time.perf_counter() - began
+        if elapsed > MIN_TRIAL_SECONDS:
             return elapsed / (steps * repeats) * members / trial.shape[0]
         if steps < job.run.last_step:  # beyond it, the model's values in time need not make sense
             steps = min(3 * steps, job.run.last_step)
@@ -76,14 +108,24 @@ def _seconds_per_step(job: Job, kind: type[Engine]) -> float:
             repeats *= 3
 
 
-def describe(model: Model, job: Job, kind: type[Engine], engine: str, memory: float) -> Description:
-    system, sites = job.system, job.system.lattice.sites
+def _kinds_of_site(system: System) -> str:
+    """Such as "SU(3) or a dipole spin 2.5"."""
+    kinds = []
+    for site in system.sites:
+        if site.mode == "SU(N)":
+            kinds.append(f"SU({site.dimension})")
+        else:
+            kinds.append(f"a {site.mode} spin {site.spin:g}")
+    return " or ".join(dict.fromkeys(kinds))
+
+
+def describe(model: Model, job: Job, engine_class: type[Engine], engine: str, memory: float) -> Description:
+    """Of a job that runs on an `engine_class`. `engine` and `memory` are passed on as the fields of those names."""
+    system = job.system
+    sites = system.lattice.sites
     rows = [(term.key, term.formula, term.count / sites) for term in system.summaries]
-    bonds, modes = (sum(term.count for term in system.summaries if term.counts == what) for what in ("bonds", "modes"))
-    kinds = [
-        f"SU({site.dimension})" if site.mode == "SU(N)" else f"a {site.mode} spin {site.spin:g}"
-        for site in system.sites
-    ]
+    bonds = sum(term.count for term in system.summaries if term.counts == "bonds")
+    modes = sum(term.count for term in system.summaries if term.counts == "modes")
     return Description(
         terms=pd.DataFrame(rows, columns=["key", "formula", "per_site"]),
         sites=sites,
@@ -94,8 +136,8 @@ def describe(model: Model, job: Job, kind: type[Engine], engine: str, memory: fl
         members=system.sweep.members,
         engine=engine,
         memory=memory,
-        seconds=_seconds_per_step(job, kind) * job.run.last_step,
+        seconds=_seconds_per_step(job, engine_class) * job.run.last_step,
         safe_dt=safe_dt(system, job.run),
-        kinds=" or ".join(dict.fromkeys(kinds)),
+        kinds=_kinds_of_site(system),
         equilibrium=equilibrium_advice(system, job.run),
     )

@@ -1,12 +1,15 @@
 """What the model's Python functions returned at every time that a run has used, so that a changed one is refused.
 
-The values go into a sum with pseudo-random weights. Unlike a hash, it tolerates another machine's rounding.
+A formula can be compared as text when a run is resumed, but a function can only be called again. So its values go into
+a *checksum*: a sum with pseudo-random weights. Unlike a hash, that tolerates another machine's rounding.
+
+The schemes evaluate H at multiples of dt / 2, so times are counted in *half steps*. A function's *fingerprint* is a
+hash of its code and of what it reads. Where that is unchanged, the function need not be called again.
 """
 
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,21 +24,32 @@ from ..results.fingerprint import fingerprint
 from ..results.settings import functions_of, projection, same_projection, weights
 from .loop import progress_bar
 
-STEPS_AT_ONCE, PROBE_NUMBERS = 2**11, 2**20
+STEPS_AT_ONCE = 2**11  # between updates of the progress bar
+MAX_PROBE_NUMBERS = 2**20  # in the random states that are drawn at once for an ExtraEnergy
 
 
 class Trace:
-    """Of one function of t. `sums` is (members | 1, 2): the weighted sum and the largest size, over `count` times."""
+    """The checksum of one function of t.
 
-    def __init__(self, function: Callable[..., Any], job: Job) -> None:
-        self.function, self.job = function, job
-        self.sums, self.count, self.items = np.zeros((1, 2)), 0, 1
+    Attributes:
+        sums: (members | 1, 2), the checksum and the largest absolute value, which sets the scale of its rounding.
+        count: The half steps that have been taken in.
+        items: The most numbers that one call has returned.
+    """
+
+    def __init__(self, function: Callable[..., object], job: Job) -> None:
+        self.function = function
+        self.job = job
+        self.sums = np.zeros((1, 2))
+        self.count = 0
+        self.items = 1
         self.fingerprint = fingerprint(function)
 
     def values(self, half_steps: np.ndarray) -> np.ndarray:
-        """(times, members | 1, 2): each value's projection and largest size."""
+        """(times, members | 1, 2): each value projected onto one number, and its largest absolute entry."""
+        times = half_steps * (self.job.run.dt / 2)
         rows = []
-        for time in (half_steps * (self.job.run.dt / 2)).tolist():
+        for time in times.tolist():
             value = self.function(time)
             if isinstance(value, float | int):
                 rows.append((value, abs(value)))
@@ -46,13 +60,17 @@ class Trace:
         return np.array(rows, float)[:, None]
 
     def extend(self, step: int) -> None:
+        """Take in the times up to `step`."""
         half_steps = np.arange(self.count, 2 * step + 1)
         if not len(half_steps):
             return
         values = np.nan_to_num(self.values(half_steps), posinf=0, neginf=0)
         terms = values[..., 0] * weights(half_steps)[:, None]
-        terms[0] += self.sums[:, 0]  # one by one from here, so that the bits do not depend on the chunks
-        self.sums = np.stack([terms.cumsum(0)[-1], np.maximum(values[..., 1].max(0), self.sums[:, 1])], -1)
+        # The terms are added one by one to the sum so far, so that the bits do not depend on the chunks.
+        terms[0] += self.sums[:, 0]
+        checksum = terms.cumsum(0)[-1]
+        largest = np.maximum(values[..., 1].max(0), self.sums[:, 1])
+        self.sums = np.stack([checksum, largest], -1)
         self.count = 2 * step + 1
 
     def current_fingerprint(self) -> str | None:
@@ -63,58 +81,70 @@ class Trace:
 
 
 class EnergyTrace(Trace):
-    """Of an ExtraEnergy, which gets a new random state at every time."""
+    """The checksum of an ExtraEnergy. It is a function of the state too, so it gets a new random one at every time."""
 
     def values(self, half_steps: np.ndarray) -> np.ndarray:
-        job, rows = self.job, []
-        params, size = job.system.params, job.system.layout.amplitude_count
-        batch = max(1, PROBE_NUMBERS // math.prod(job.shape))
-        for first in half_steps[::batch].tolist():
-            count = min(batch, int(half_steps[-1]) + 1 - first)
-            states = job.noise.normal(Stream.INITIAL_ELECTRONS, params, first, count).permute(0, 2, 3, 1)
-            states[..., :size] /= states[..., :size].norm(dim=-1, keepdim=True)
+        """(times, members, 2): the energies and their absolute values, at consecutive `half_steps`."""
+        job = self.job
+        amplitude_count = job.system.layout.amplitude_count
+        batch_length = max(1, MAX_PROBE_NUMBERS // math.prod(job.shape))
+        rows = []
+        for first in half_steps[::batch_length].tolist():
+            count = min(batch_length, int(half_steps[-1]) + 1 - first)
+            # (times, members, sites, params), with |c| = 1 on every site
+            states = job.noise.normal(Stream.INITIAL_ELECTRONS, job.system.params, first, count).permute(0, 2, 3, 1)
+            states[..., :amplitude_count] /= states[..., :amplitude_count].norm(dim=-1, keepdim=True)
             rows += [self.energies(state, half_step) for half_step, state in enumerate(states, first)]
         return np.stack([rows, np.abs(rows)], -1)
 
     def energies(self, state: Tensor, half_step: int) -> np.ndarray:
-        """(members,)."""
+        """(members,): the function's values for a state (members, sites, params or more)."""
+        time = half_step * (self.job.run.dt / 2)
         with torch.no_grad():
-            found = self.function(state[..., : self.job.system.params].double(), half_step * (self.job.run.dt / 2))
-        return np.broadcast_to(torch.as_tensor(found).cpu().double().numpy(), len(state))
+            energies = self.function(state[..., : self.job.system.params].double(), time)
+        return np.broadcast_to(torch.as_tensor(energies).cpu().double().numpy(), len(state))
 
 
 class History:
-    """The part "functions" of a checkpoint."""
+    """The traces of all of a model's functions, by their key. It is the part "functions" of a checkpoint."""
 
     def __init__(self, model: Model, job: Job) -> None:
-        self.job, self.step = job, 0
-        self.traces = {
-            key: EnergyTrace(value.function, job) if isinstance(value, ExtraEnergy) else Trace(value, job)
-            for key, value in functions_of(model).items()
-        }
+        self.job = job
+        self.step = 0
+        self.traces: dict[str, Trace] = {}
+        for key, value in functions_of(model).items():
+            if isinstance(value, ExtraEnergy):
+                self.traces[key] = EnergyTrace(value.function, job)
+            else:
+                self.traces[key] = Trace(value, job)
 
     def extend(self, step: int, progress: bool = False) -> None:
         """Take in the times up to `step`."""
         first = min((trace.count // 2 for trace in self.traces.values()), default=step)
-        with progress_bar(first, step, progress and step - first > STEPS_AT_ONCE, "checking functions") as bar:
-            for end in (*range(first + STEPS_AT_ONCE, step, STEPS_AT_ONCE), step):
+        shows_bar = progress and step - first > STEPS_AT_ONCE
+        ends = [*range(first + STEPS_AT_ONCE, step, STEPS_AT_ONCE), step]
+        with progress_bar(first, step, shows_bar, "checking functions") as bar:
+            for end in ends:
                 for trace in self.traces.values():
                     trace.extend(end)
                 bar.update(end - bar.n)
         self.step = step
 
-    def _present(self, trace: Trace, state: Tensor) -> np.ndarray:
+    def _present_energy(self, trace: Trace, state: Tensor) -> np.ndarray:
         """(members,): random states never order, so an ExtraEnergy is also asked about the run's own state."""
-        found = trace.energies(state, 2 * self.step) if isinstance(trace, EnergyTrace) else np.zeros(len(state))
-        return np.nan_to_num(found)
+        if not isinstance(trace, EnergyTrace):
+            return np.zeros(len(state))
+        return np.nan_to_num(trace.energies(state, 2 * self.step))
 
     def save(self, state: Tensor) -> Stored:
-        arrays, facts = {}, {}
+        """Each function has an array (members, 3): the checksum, the largest value, and the energy of `state`."""
+        stored = Stored()
         for number, (key, trace) in enumerate(self.traces.items()):
+            name = str(number)
             sums = np.broadcast_to(trace.sums, (len(state), 2))
-            arrays[str(number)] = np.column_stack([sums, self._present(trace, state)])
-            facts[key] = {"array": str(number), "items": trace.items, "fingerprint": trace.current_fingerprint()}
-        return Stored(arrays, facts)
+            stored.arrays[name] = np.column_stack([sums, self._present_energy(trace, state)])
+            stored.metadata[key] = {"array": name, "items": trace.items, "fingerprint": trace.current_fingerprint()}
+        return stored
 
     def verify(self, stored: Stored, state: Tensor, step: int, folder: Path, progress: bool) -> None:
         """Go to `step` of a stored run. A function is replayed unless its fingerprint proves it unchanged."""
@@ -124,16 +154,18 @@ class History:
             if trace.fingerprint and trace.fingerprint == facts["fingerprint"]:
                 rows = len(state) if isinstance(trace, EnergyTrace) else 1
                 trace.sums = stored.arrays[facts["array"]][:rows, :2]
-                trace.count, trace.items = 2 * step + 1, facts["items"]
+                trace.count = 2 * step + 1
+                trace.items = facts["items"]
             else:
                 replayed[key] = trace
         self.extend(step, progress)
+
         for key, trace in replayed.items():
-            total, largest, present = stored.arrays[stored.metadata[key]["array"]].T
-            now = self._present(trace, state)
-            scale = np.maximum(largest, np.abs(present))
-            same = same_projection(total, trace.sums[:, 0], largest, trace.count * trace.items)
-            if not (same and same_projection(present, now, scale, state.shape[1])):
+            stored_checksum, largest, stored_energy = stored.arrays[stored.metadata[key]["array"]].T
+            energy = self._present_energy(trace, state)
+            energy_scale = np.maximum(largest, np.abs(stored_energy))
+            same_past = same_projection(stored_checksum, trace.sums[:, 0], largest, trace.count * trace.items)
+            if not (same_past and same_projection(stored_energy, energy, energy_scale, state.shape[1])):
                 raise InputError(
                     key,
                     f"the function no longer gives the values that the run in {folder} used between t = 0 and "

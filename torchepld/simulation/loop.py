@@ -58,15 +58,17 @@ def run_loop(work: Work, hooks: Sequence[Hook] = ()) -> None:
             hook.begin(work)
             stack.callback(hook.close)
         while not work.is_finished():
-            stops = [stop for hook in hooks if (stop := hook.next_stop(work)) is not None]
-            work.do_piece(min(stops, default=None))
+            stops = [hook.next_stop(work) for hook in hooks]
+            limit = min((stop for stop in stops if stop is not None), default=None)
+            work.do_piece(limit)
             for hook in hooks:
                 hook.after_piece(work)
 
 
 def progress_bar(step: int, last: int, shown: bool, task: str = "", unit: str = "step") -> tqdm:
-    """With the time left. In a log file it writes a line a minute."""
-    interval = 0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 60
+    """A bar from `step` to `last`, with the time left. In a log file it writes a line a minute."""
+    is_interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    interval = 0.5 if is_interactive else 60  # seconds
     options = {"mininterval": interval, "maxinterval": 2 * interval, "unit": unit, "unit_scale": True}
     return tqdm(total=last, initial=step, desc=task, disable=not shown, **options)
 
@@ -122,6 +124,7 @@ class SaveAndStop(Hook):
         self.watch.begin()
 
     def after_piece(self, work: Work) -> None:
+        """Every rank polls, even after the last piece, since polling is a collective operation."""
         verdict = self.watch.poll(work.next_piece_seconds)
         if self.spare_the_end and work.is_finished():
             return

@@ -1,4 +1,7 @@
-"""The thermodynamics table by Monte Carlo, as a reference that shares no dynamics with a run."""
+"""The thermodynamics table by Monte Carlo, as a reference that shares no dynamics with a run.
+
+Each member is one Markov chain. A *sweep* offers every site one Metropolis move, and takes the place of a time step.
+"""
 
 import dataclasses
 
@@ -27,14 +30,15 @@ from ..schemes import metropolis
 from ..states.annealing import Annealing
 from ..states.boundedness import warn_if_unbounded
 from ..states.effective_energy import EffectiveEnergy
-from .footprint import LEAST_PER_MEMBER, footprint, frames_per_batch, lower_bound
+from .footprint import MIN_BYTES_PER_MEMBER, footprint, frames_per_batch, lower_bound
 from .loop import ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import make_averages
 from .starting import Preparing
 from .stepper import Stepper, Stepping
 
-SWEEPS_PER_SAMPLE = 4
+SWEEPS_PER_SAMPLE = 4  # successive sweeps are correlated, so measuring each would add little
+MAX_SEED = 2**63 - 1  # the largest int64
 
 
 def sample_equilibrium(
@@ -59,16 +63,19 @@ def sample_equilibrium(
     """
     members = system.sweep.select()
     job = Job(system, members, Run(steps=sweeps), device, torch.float64)
-    needs = footprint(job, True, Initial("thermal"))
-    needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * LEAST_PER_MEMBER})
+    needs = footprint(job, fused=True, initial=Initial("thermal"))
+    needs.add_to_host({"run.ensembles": system.sweep.members * 4.0 * MIN_BYTES_PER_MEMBER})
     needs.require()
-    chains = Annealing(effective := EffectiveEnergy(system, members, seed, device), anneal)
+
+    effective = EffectiveEnergy(system, members, seed, device)
+    chains = Annealing(effective, anneal)
     run_loop(Preparing(chains), [ShowProgress(progress, "annealing", unit="sweep")])
+
     engine = effective.engine_for(metropolis.scheme(system, 1.0))
     stepper = Stepper(engine, Ranks(False, device), idle=False, most_frames=frames_per_batch(job, needs))
     stepper.load(chains.result().permute(1, 2, 0), 0)
-    last = SWEEPS_PER_SAMPLE * max(1, sweeps // SWEEPS_PER_SAMPLE)
-    run_loop(Stepping(stepper, last, [recorder]), [ShowProgress(progress, "Monte Carlo", unit="sweep")])
+    last_sweep = SWEEPS_PER_SAMPLE * max(1, sweeps // SWEEPS_PER_SAMPLE)
+    run_loop(Stepping(stepper, last_sweep, [recorder]), [ShowProgress(progress, "Monte Carlo", unit="sweep")])
 
 
 def _warn_of_doubts(estimates: dict[int, Estimates], sweep: Sweep) -> None:
@@ -76,8 +83,10 @@ def _warn_of_doubts(estimates: dict[int, Estimates], sweep: Sweep) -> None:
     doubtful = [point for point, row in estimates.items() if row.doubts]
     if not doubtful:
         return
-    subject = f"The point {point_label(sweep.columns, doubtful[0])}" if sweep.columns else "The run"
-    sentences = [f"{subject} {'. It '.join(estimates[doubtful[0]].doubts)}."]
+    first = doubtful[0]
+    subject = f"The point {point_label(sweep.columns, first)}" if sweep.columns else "The run"
+    predicates = ". It ".join(estimates[first].doubts)
+    sentences = [f"{subject} {predicates}."]
     sentences.append("In monte_carlo, run.steps is called sweeps, and run.thermalize is called anneal.")
     if len(doubtful) > 1:
         sentences.append(f"{len(doubtful) - 1} more point(s) are in doubt too.")
@@ -85,7 +94,9 @@ def _warn_of_doubts(estimates: dict[int, Estimates], sweep: Sweep) -> None:
 
 
 def _without_phonons(system: System) -> System:
-    electronic = [each for each in system.interactions if each.role in (Role.ELECTRONIC, Role.PAIR_FIELD)]
+    """The electrons alone: the terms that hold no boson's coordinate, long-range ones included."""
+    electronic_roles = (Role.ELECTRONIC, Role.PAIR_FIELD)
+    electronic = [interaction for interaction in system.interactions if interaction.role in electronic_roles]
     pairs = [term for term in system.long_range if isinstance(term, PairTerm)]
     # In a model with an equilibrium only a damping or friction depends on time, and the phonons' goes with them.
     given = {key: value for key, value in system.given.items() if not value.timed}
@@ -106,32 +117,50 @@ def monte_carlo(
     record: Record | None = None,
     device: str | torch.device = "auto",
 ) -> pd.DataFrame:
-    """The table of `Results.thermodynamics` from `ensembles` Metropolis chains per sweep point.
-
-    Each is annealed for `anneal` sweeps and sampled for `sweeps`. The phonons are integrated out exactly; with
-    `phonons=False` they are left out of the model, as in the paper's u3MC.
+    """Averages in equilibrium, by Metropolis Monte Carlo. Use it to check a run, or where no dynamics is wanted.
 
     The weight is exp(-H / T), with the uniform measure on each site's CP^(N-1). For checkpoints, ranks or tempering,
     run a `Simulation` with the integrator "metropolis".
+
+    Args:
+        model: It must have an equilibrium: a classical bath at one temperature above 0, and no drive.
+        sweeps: How long each chain is sampled. A sweep offers every site one move, and every fourth is measured.
+        anneal: The sweeps in which each chain is first cooled to its temperature.
+        ensembles: The independent chains for each point of the model's parameter sweep.
+        seed: Of the random numbers.
+        phonons: If true, the phonons are integrated out exactly. If false, they are left out of the model, as in the
+            u3MC of the paper (arXiv:2507.19764).
+        record: Its `operators`, its structure factors at `q` and its `topological_charge` become further columns.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        The table of `Results.thermodynamics`, with one row for each point of the parameter sweep.
 
     >>> paramagnet = Model(Lattice("chain", 16), Site(0.5), [Onsite("Sz", -1)], bath=Bath(0.5))
     >>> round(float(monte_carlo(paramagnet, anneal=20).energy[0]), 1)  # -(coth(1) - 1) / 2
     -0.2
     """
-    counts = {"sweeps": sweeps, "anneal": anneal, "ensembles": ensembles}
-    sweeps, anneal, ensembles = (inputs.whole(value, name, 1) for name, value in counts.items())
+    sweeps = inputs.whole(sweeps, "sweeps", 1)
+    anneal = inputs.whole(anneal, "anneal", 1)
+    ensembles = inputs.whole(ensembles, "ensembles", 1)
     memory.require(lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
     system = lower(model, ensembles)
-    place = choose_device(device)
+    chosen_device = choose_device(device)
     metropolis.require_equilibrium(system)
-    system = system if phonons else _without_phonons(system)
+    if not phonons:
+        system = _without_phonons(system)
     warn_if_unbounded(system, 0.0)
-    observables = Observables(Hamiltonian(system, system.sweep.select(), place), record or Record())
+
+    observables = Observables(Hamiltonian(system, system.sweep.select(), chosen_device), record or Record())
+    # This `Run` only tells the recorder when to sample, and that the samples come from Monte Carlo.
     run = Run(
         integrator="metropolis", thermalize=SWEEPS_PER_SAMPLE, sample_every=SWEEPS_PER_SAMPLE, ensembles=ensembles
     )
-    averages = make_averages(Job(system, system.sweep.select(), run, place, torch.float64), observables, None)
-    sample_equilibrium(system, averages, sweeps, anneal, inputs.whole(seed, "seed", most=2**63 - 1), place)
+    job = Job(system, system.sweep.select(), run, chosen_device, torch.float64)
+    averages = make_averages(job, observables, initial=None)
+    seed = inputs.whole(seed, "seed", most=MAX_SEED)
+    sample_equilibrium(system, averages, sweeps, anneal, seed, chosen_device)
+
     estimates = estimates_by_point(averages.save(), ensembles, system.lattice.sites)
     _warn_of_doubts(estimates, system.sweep)
     return thermodynamics_table(estimates, system.sweep.columns)

@@ -1,4 +1,7 @@
-"""What a run records, and what a checkpoint has to say about it for the results to be made without the model."""
+"""What a run records, and what a checkpoint has to say about it for the results to be made without the model.
+
+The recorders themselves are in the folder measure/. This file builds those that a `Record` asks for.
+"""
 
 import numpy as np
 from torch import Tensor
@@ -17,51 +20,84 @@ from ..model.protocol import Initial, Record, Run, axis
 from ..results.geometry import Geometry, SiteKind
 from ..results.header import Header
 from .conditions import find_conditions
+from .footprint import DOUBLE
 from .ring import ring_parameters
 
-GRADIENT_STEPS, MOST_SHARING = 200, 8  # H is differentiated about so often, but for at least one in so many samples
+STEPS_BETWEEN_GRADIENTS = 200  # H is differentiated for the spin temperature about so often ...
+MAX_SAMPLES_PER_GRADIENT = 8  # ... but for at least one in so many samples
+STORED_COPIES = 2.0  # of what a recorder keeps: its own, and the checkpoint's
+SERIES_COPIES = 4.0  # the series is also copied into its table
+SERIES_INDEX_COLUMNS = 3  # member, step and time
 
 
 def make_recorders(
     job: Job, observables: Observables, record: Record, initial: Initial | None = None
 ) -> dict[str, StoredRecorder]:
-    run, (members, sites, _) = job.run, job.shape
-    rows = spread_steps(record.series, run.last_step, record.spacing)
-    series = Timeline(rows, _measuring(observables, observables.detailed, run), names=observables.detailed)
-    if occupancy := job.system.occupancy:  # a vacancy's place in the state holds numbers that mean nothing
-        series.constants["occupied"] = (occupancy.initial(job.members) > 0).expand(members, sites).numpy().copy()
-    recorders: dict[str, StoredRecorder] = {"series": series, "averages": make_averages(job, observables, initial)}
-    if len(steps := _snapshot_steps(record, run)):
-        if steps[-1] > run.last_step:
+    """All recorders but the spectrum's, by the name of their part of a checkpoint."""
+    run = job.run
+    recorders: dict[str, StoredRecorder] = {
+        "series": _make_series(job, observables, record),
+        "averages": make_averages(job, observables, initial),
+    }
+    snapshot_steps = _snapshot_steps(record, run)
+    if len(snapshot_steps):
+        if snapshot_steps[-1] > run.last_step:
             warn(f"record.snapshot_times goes beyond the run's end at t = {run.last_step * run.dt:g}. Raise run.steps.")
-        listed = [] if record.sites is None else inputs.items(record.sites)
-        chosen = [inputs.whole(site, "record.sites", 0, sites - 1) for site in listed]
-        recorders["snapshots"] = Timeline(
-            steps,
-            lambda frames, _: (frames[:, :, chosen] if chosen else frames).detach().cpu().numpy(),
-            sites=chosen,
-        )
+        recorders["snapshots"] = _make_snapshots(job, record, snapshot_steps)
     if observables.profiles:
-        recorders["profiles"] = profiles.Profiles(
-            run.thermalize,
-            run.sample_every,
-            members,
-            _layers(job, observables, record),
-            lambda frames, steps: observables.measure_profiles(frames, steps * run.dt),
-        )
+        recorders["profiles"] = _make_profiles(job, observables, record)
     return recorders
 
 
+def _make_series(job: Job, observables: Observables, record: Record) -> Timeline:
+    """The recorder behind series.csv."""
+    run = job.run
+    members, sites, _ = job.shape
+    names = observables.detailed
+
+    def measure(frames: Tensor, steps: np.ndarray) -> np.ndarray:
+        return observables.measure(frames, steps * run.dt, names)
+
+    series = Timeline(spread_steps(record.series, run.last_step, record.spacing), measure, names=names)
+    if occupancy := job.system.occupancy:  # a vacancy's place in the state holds numbers that mean nothing
+        is_occupied = occupancy.initial(job.members) > 0
+        series.constants["occupied"] = is_occupied.expand(members, sites).numpy().copy()
+    return series
+
+
+def _make_snapshots(job: Job, record: Record, snapshot_steps: np.ndarray) -> Timeline:
+    """The recorder that keeps the states themselves, of `record.sites` or else of all sites."""
+    last_site = job.shape[1] - 1
+    listed = [] if record.sites is None else inputs.items(record.sites)
+    chosen_sites = [inputs.whole(site, "record.sites", 0, last_site) for site in listed]
+
+    def keep(frames: Tensor, steps: np.ndarray) -> np.ndarray:
+        kept = frames[:, :, chosen_sites] if chosen_sites else frames
+        return kept.detach().cpu().numpy()
+
+    return Timeline(snapshot_steps, keep, sites=chosen_sites)
+
+
+def _make_profiles(job: Job, observables: Observables, record: Record) -> profiles.Profiles:
+    """The recorder behind profiles.csv. It samples at the same steps as the averages."""
+    run = job.run
+
+    def measure(frames: Tensor, steps: np.ndarray) -> dict[str, np.ndarray]:
+        return observables.measure_profiles(frames, steps * run.dt)
+
+    return profiles.Profiles(run.thermalize, run.sample_every, job.shape[0], _layers(job, observables, record), measure)
+
+
 def make_averages(job: Job, observables: Observables, initial: Initial | None) -> Averages:
-    run, names = job.run, observables.averaged
+    """The recorder behind thermodynamics.csv. Without `initial`, the start is taken to be thermal."""
     return Averages(
-        run.thermalize,
-        run.sample_every,
-        job.shape[0],
-        names,
-        _measuring_averages(observables, run),
-        find_conditions(job, initial),
-        _histogram_stretches(job),
+        start=job.run.thermalize,
+        every=job.run.sample_every,
+        members=job.shape[0],
+        names=observables.averaged,
+        measure=_measure_for_averages(observables, job.run),
+        conditions=find_conditions(job, initial),
+        stretches=_histogram_stretches(job),
     )
 
 
@@ -73,29 +109,36 @@ def _histogram_stretches(job: Job) -> int:
     return 0
 
 
-def _measuring(observables: Observables, names: list[str], run: Run) -> Measure:
-    return lambda frames, steps: observables.measure(frames, steps * run.dt, names)
+def _measure_for_averages(observables: Observables, run: Run) -> Measure:
+    """Measures the averaged quantities, but the two sums of the spin temperature only at some of the samples.
 
-
-def _measuring_averages(observables: Observables, run: Run) -> Measure:
-    """The spin temperature's sums cost as much as all else, so frequent samples share them. Their ratio stays right."""
-    names, stride = observables.averaged, int(np.clip(GRADIENT_STEPS // run.sample_every, 1, MOST_SHARING))
-    cheap = [n for n, name in enumerate(names) if name not in SPIN_TEMPERATURE]
+    They need the gradient of H, which costs as much as all else. The other samples count both as 0, which lowers their
+    means by the same factor and so leaves their ratio right.
+    """
+    names = observables.averaged
+    samples_per_gradient = int(np.clip(STEPS_BETWEEN_GRADIENTS // run.sample_every, 1, MAX_SAMPLES_PER_GRADIENT))
+    all_columns = list(range(len(names)))
+    cheap_columns = [column for column, name in enumerate(names) if name not in SPIN_TEMPERATURE]
 
     def measure(frames: Tensor, steps: np.ndarray) -> np.ndarray:
-        found = np.zeros((*frames.shape[:2], len(names)))
-        in_full = (steps - run.thermalize) // run.sample_every % stride == 0
-        for rows, columns in ((np.flatnonzero(in_full), range(len(names))), (np.flatnonzero(~in_full), cheap)):
-            if len(rows):
-                chosen = frames if len(rows) == len(frames) else frames[rows]
-                values = observables.measure(chosen, steps[rows] * run.dt, [names[n] for n in columns])
-                found[np.ix_(rows, np.arange(found.shape[1]), np.asarray(columns))] = values
-        return found
+        frame_count, members = frames.shape[:2]
+        samples = np.zeros((frame_count, members, len(names)))
+        sample_numbers = (steps - run.thermalize) // run.sample_every
+        with_gradient = sample_numbers % samples_per_gradient == 0
+        for is_chosen, columns in ((with_gradient, all_columns), (~with_gradient, cheap_columns)):
+            rows = np.flatnonzero(is_chosen)
+            if not len(rows):
+                continue
+            chosen_frames = frames if len(rows) == frame_count else frames[rows]  # indexing makes a copy
+            values = observables.measure(chosen_frames, steps[rows] * run.dt, [names[column] for column in columns])
+            samples[np.ix_(rows, np.arange(members), np.asarray(columns))] = values
+        return samples
 
     return measure
 
 
 def _snapshot_steps(record: Record, run: Run) -> np.ndarray:
+    """In order, from either `record.snapshots` or `record.snapshot_times`."""
     if record.snapshot_times is None:
         return spread_steps(record.snapshots, run.last_step, record.spacing)
     times = axis(record.snapshot_times, "record.snapshot_times")
@@ -105,32 +148,47 @@ def _snapshot_steps(record: Record, run: Run) -> np.ndarray:
 
 
 def _layers(job: Job, observables: Observables, record: Record) -> profiles.Layers:
-    positions = {name: np.asarray(each.positions) for each in observables.profiles for name in each.names}
+    """Those across `record.direction` that hold the sites or atoms of any profile."""
+    positions = {}
+    for profile in observables.profiles:
+        for name in profile.names:
+            positions[name] = np.asarray(profile.positions)
     direction = "a" if record.direction is None else record.direction
     return profiles.Layers(positions, profiles.layer_normal(job.system.lattice.vectors, direction))
 
 
 def recorder_bytes(job: Job, observables: Observables, record: Record) -> dict[str, float]:
     """What the recorders hold, with the copies that a checkpoint and the tables take, by the key that sets it."""
-    run, (members, sites, _) = job.run, job.shape
-    rows = run.last_step + 1
-    snapshots = min(record.snapshots, rows) if record.snapshot_times is None else len(_snapshot_steps(record, run))
-    snapshot_sites = sites if record.sites is None else np.size(record.sites)
-    snapshot_key = "record.snapshots" if record.snapshot_times is None else "record.snapshot_times"
+    members, sites, _ = job.shape
+    max_rows = job.run.last_step + 1
+    if record.snapshot_times is None:
+        snapshot_key = "record.snapshots"
+        snapshots = min(record.snapshots, max_rows)
+    else:
+        snapshot_key = "record.snapshot_times"
+        snapshots = len(_snapshot_steps(record, job.run))
+    snapshot_sites = sites if record.sites is None else int(np.size(record.sites))
+
+    # Each of these is for one member.
+    snapshot_bytes = snapshot_sites * job.system.params * job.dtype.itemsize
+    averages_bytes = bytes_per_member(observables.averaged, _histogram_stretches(job))
+    series_bytes = min(record.series, max_rows) * DOUBLE * (len(observables.detailed) + SERIES_INDEX_COLUMNS)
     needs = {
-        "run.ensembles": members * 2.0 * bytes_per_member(observables.averaged, _histogram_stretches(job)),
-        "record.series": members * min(record.series, rows) * 8 * 4.0 * (len(observables.detailed) + 3),
-        snapshot_key: members * snapshots * 2.0 * snapshot_sites * job.system.params * job.dtype.itemsize,
+        "run.ensembles": members * STORED_COPIES * averages_bytes,
+        "record.series": members * SERIES_COPIES * series_bytes,
+        snapshot_key: members * snapshots * STORED_COPIES * snapshot_bytes,
     }
     if observables.profiles:
         layers = _layers(job, observables, record)
-        needs["record.profiles"] = members * 2.0 * 8 * profiles.BLOCKS * len(layers.counts) * len(layers.heights)
+        profile_bytes = DOUBLE * profiles.BLOCKS * len(layers.counts) * len(layers.heights)
+        needs["record.profiles"] = members * STORED_COPIES * profile_bytes
     return needs
 
 
 def make_header(job: Job, step: int, note: str) -> Header:
     """Of this rank's members at `step`, with the `note` on their start. A run's folder adds the settings."""
-    system, run = job.system, job.run
+    system = job.system
+    run = job.run
     return Header(
         step=step,
         first_member=int(job.members.index[0]),

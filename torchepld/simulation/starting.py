@@ -20,10 +20,14 @@ class Preparing(Work):
         return self.preparation.progress
 
     def is_finished(self) -> bool:
-        done = self.preparation.done
-        return bool(self.watch.ranks.minimum(done)[0]) if self.watch else done
+        """A rank that is done early stays in the loop, since all ranks have to poll and to save together."""
+        if self.watch is None:
+            return self.preparation.done
+        (all_are_done,) = self.watch.ranks.minimum(self.preparation.done)
+        return bool(all_are_done)
 
     def do_piece(self, limit: int | None) -> None:
+        """One step of the preparation. Its time is taken as the estimate for the next."""
         preparation = self.preparation
         began = time.monotonic()
         if self.watch is None:

@@ -1,10 +1,14 @@
-"""A run's dealings with its folder: claiming it, resuming from it, and writing checkpoints and results to it."""
+"""A run's dealings with its folder: claiming it, resuming from it, and writing checkpoints and results to it.
+
+A folder has two kinds of checkpoint: those of the run, and before them those of a long start that is still being made.
+Throughout, `local` is a checkpoint of this rank's members alone.
+"""
 
 import contextlib
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -27,62 +31,77 @@ from .function_checks import History
 from .ranks import Ranks
 from .shards import SharedStore
 
-TABLE_PARTS = ("series", "averages", "profiles", "tempering")
-TABLE_SHARE = 0.05  # of the time, at most, goes into the tables of an unfinished run
+TABLE_PARTS = ("series", "averages", "profiles", "tempering")  # the parts of a checkpoint that the tables need
+MAX_TABLE_TIME_FRACTION = 0.05  # of the wall time, that goes into the tables of an unfinished run
 
 
 class Storage:
-    """A context that holds the folder. All ranks call every method."""
+    """A context that holds the folder, so that no second run writes to it. All ranks call every method.
 
-    def __init__(self, folder: Path, model: Model, job: Job, ranks: Ranks, settings: dict[str, Any]) -> None:
-        self.folder, self.model, self.job, self.ranks, self.settings = folder, model, job, ranks, settings
+    `settings` are, by key, the values that a stored run must share to be resumed.
+    """
+
+    def __init__(self, folder: Path, model: Model, job: Job, ranks: Ranks, settings: dict[str, object]) -> None:
+        self.folder = folder
+        self.model = model
+        self.job = job
+        self.ranks = ranks
+        self.settings = settings
         self.history = History(model, job)
-        self._next_tables, self._start_removed = 0.0, False
+        self._next_tables_time = 0.0  # on the clock of `time.monotonic`
+        self._start_removed = False
 
     def __enter__(self) -> Self:
-        def hold() -> None:
+        def claim_folder() -> None:
             stack.enter_context(claim(self.folder))
 
+        # The stack lets go of the folder if anything here fails. Otherwise `pop_all` keeps the claim for `__exit__`.
         with contextlib.ExitStack() as stack:
-            self.ranks.on_rank_0(hold)
+            self.ranks.on_rank_0(claim_folder)
             members = self.job.system.sweep.members
             self.checkpoints = SharedStore(self.folder, self.ranks, members, Header)
             self.starts = SharedStore(self.folder, self.ranks, members, StartHeader)
-            self._held = stack.pop_all()
+            self._claim = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held.close()
+        self._claim.close()
 
-    def _require_same(self, header: StartHeader) -> None:
-        wanted = self.settings | (format_1_functions(self.model) if header.format == 1 else {})
+    def _require_same_settings(self, header: StartHeader) -> None:
+        wanted = self.settings
+        if header.format == 1:  # which kept a few values of each Python function among the settings
+            wanted = wanted | format_1_functions(self.model)
         require_same(header.settings, wanted, self.folder)
 
-    def _state(self, checkpoint: Checkpoint[Header]) -> Tensor:
+    def _state_in(self, checkpoint: Checkpoint[Header]) -> Tensor:
+        """(members, sites, width), on the job's device."""
         return torch.from_numpy(checkpoint.parts["state"].arrays["values"]).to(self.job.device)
 
     def resume(self, progress: bool) -> Checkpoint[Header] | None:
-        """This rank's share of the stored run, if there is one. A run with other settings is refused."""
-        stored = self.checkpoints.read(self._require_same)
-        if stored is None or not self.history.traces:
-            return stored
-        if "functions" in stored.parts:
-            arguments = stored.parts["functions"], self._state(stored), stored.step, self.folder, progress
-            self.ranks.on_every_rank(lambda: self.history.verify(*arguments))
+        """This rank's share of the stored run, if there is one. A run with other settings or functions is refused."""
+        local = self.checkpoints.read(self._require_same_settings)
+        if local is None or not self.history.traces:
+            return local
+        if "functions" in local.parts:
+            checksums = local.parts["functions"]
+            state = self._state_in(local)
+            self.ranks.on_every_rank(lambda: self.history.verify(checksums, state, local.step, self.folder, progress))
         else:
             warn(
                 f"{self.folder} was written by release 0.1, which kept too little of {', '.join(self.history.traces)} "
                 "to notice every change. Go on only if the function is the same as then."
             )
-            self.history.extend(stored.step, progress)
-        return stored
+            self.history.extend(local.step, progress)
+        return local
 
     def resume_start(self, preparation: Preparation | None) -> None:
-        """Take up a start that was stopped half way."""
-        if (stored := self.starts.read(self._require_same)) and preparation:
-            preparation.restore(stored.parts["start"].arrays)
+        """Take up a start that was stopped half way. One with other settings is refused, even if none is needed."""
+        local = self.starts.read(self._require_same_settings)
+        if local and preparation:
+            preparation.restore(local.parts["start"].arrays)
 
     def save_start(self, arrays: dict[str, np.ndarray]) -> None:
+        """Store what `Preparation.save` gave."""
         header = StartHeader(
             step=0,
             first_member=int(self.job.members.index[0]),
@@ -92,6 +111,8 @@ class Storage:
         self.starts.write(Checkpoint(header, {"start": Stored(arrays)}))
 
     def note_input(self, run_file: RunFile | None, initial: Initial) -> None:
+        """Write the run file to the folder. For a new run, first clear what other work has left there."""
+
         def write() -> None:
             if not self.checkpoints.store.exists():
                 keep = [] if initial.file is None else [Path(initial.file)]
@@ -101,34 +122,43 @@ class Storage:
 
         self.ranks.on_rank_0(write)
 
-    def save(self, own: Checkpoint[Header], tables: bool = False) -> Checkpoint[Header]:
-        own.header = replace(own.header, settings=self.settings)
+    def save(self, local: Checkpoint[Header], tables: bool = False) -> Checkpoint[Header]:
+        """Add the settings and the functions' checksums to `local`, write it, and return it. Also any `tables` due."""
+        local.header = replace(local.header, settings=self.settings)
         if self.history.traces:
-            self.history.extend(own.step)
-            own.parts["functions"] = self.history.save(self._state(own))
-        self.checkpoints.write(own)
-        if not self._start_removed:
+            self.history.extend(local.step)
+            local.parts["functions"] = self.history.save(self._state_in(local))
+        self.checkpoints.write(local)
+        if not self._start_removed:  # only a checkpoint of the run makes those of its start needless
             self.starts.remove()
             self._start_removed = True
         if tables:
-            self.ranks.on_rank_0(lambda: self._write_tables(own))
-        return own
+            self.ranks.on_rank_0(lambda: self._write_tables_if_due(local))
+        return local
 
-    def _all_members(self, own: Checkpoint[Header], parts: tuple[str, ...] | None = None) -> Checkpoint[Header]:
-        return own if len(self.checkpoints.shares) == 1 else self.checkpoints.store.read(parts) or own
+    def _all_members(self, local: Checkpoint[Header], parts: tuple[str, ...] | None = None) -> Checkpoint[Header]:
+        """On rank 0: the checkpoint just written, or some `parts` of it, with the other ranks' shares read back."""
+        if len(self.checkpoints.shares) == 1:
+            return local
+        return self.checkpoints.store.read(parts) or local
 
-    def _write_tables(self, own: Checkpoint[Header]) -> None:
-        if (began := time.monotonic()) >= self._next_tables:
-            write_tables(Results(self._all_members(own, TABLE_PARTS)), self.folder)
-            self._next_tables = began + (time.monotonic() - began) / TABLE_SHARE
+    def _write_tables_if_due(self, local: Checkpoint[Header]) -> None:
+        """The tables of a large sweep are slow to make, so the longer they took, the longer the next ones wait."""
+        began = time.monotonic()
+        if began < self._next_tables_time:
+            return
+        write_tables(Results(self._all_members(local, TABLE_PARTS)), self.folder)
+        seconds = time.monotonic() - began
+        self._next_tables_time = began + seconds / MAX_TABLE_TIME_FRACTION
 
-    def finish(self, own: Checkpoint[Header]) -> Results:
+    def finish(self, local: Checkpoint[Header]) -> Results:
         """Write the results of the last checkpoint. Rank 0 gets all members' and any other rank its own."""
-        found = [Results(own)]
+        results = Results(local)
 
         def write() -> None:
-            found[0] = Results(self._all_members(own))
-            write_results(found[0], self.folder)
+            nonlocal results  # not returned, since `on_rank_0` would send it to every rank
+            results = Results(self._all_members(local))
+            write_results(results, self.folder)
 
         self.ranks.on_rank_0(write)
-        return found[0]
+        return results

@@ -1,10 +1,14 @@
 """Replica exchange between neighbours on one sweep axis (Sugita and Okamoto's Hamiltonian exchange).
 
+With the temperature as the axis it is parallel tempering: a state that is trapped when cold can wander up, melt, and
+come back elsewhere. States move between members, and each member keeps its parameters and its recorded sums.
+
 Members a and b swap their states x with the probability min(1, exp(-d_a - d_b)), where
 
     d_a = [H_a(x_b) - H_a(x_a)] / T_a
 
-keeps the product of their Boltzmann weights. Even and odd pairs take turns, one sample each.
+keeps the product of their Boltzmann weights. Even and odd pairs take turns, one sample each. Along the axis, the
+even pairs are (0, 1), (2, 3), ... and the odd ones (1, 2), (3, 4), ...
 """
 
 import bisect
@@ -26,12 +30,14 @@ from ..model.scattering_protocol import Spectrum
 from .ranks import Ranks
 
 KEY = "run.tempering"
-DRAWS_AT_ONCE = 2**16
-SMALL_BATCH_SITES = 2**16
+DRAWS_AT_ONCE = 2**16  # random thresholds that are made together, and decisions that are read back together
+SMALL_BATCH_SITES = 2**16  # of all members; up to this many, a GPU's time goes into launches and not into arithmetic
 
 
 def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> None:
-    sweep, name = system.sweep, str(run.tempering)
+    """Refuse a run whose members cannot swap: it needs an axis to swap along, and Boltzmann weights to keep."""
+    sweep = system.sweep
+    name = str(run.tempering)
     if name not in sweep.values:
         advice = suggest(name, sweep.columns) if sweep.columns else "List its values under [parameters]."
         raise InputError(KEY, f"there is no parameter {name!r}. {advice}")
@@ -46,44 +52,64 @@ def require_equilibrium(system: System, run: Run, spectrum: Spectrum | None) -> 
 
 
 class Pairing:
-    """The even or the odd pairs, as one rank sees them. A member without a partner is its own."""
+    """The even or the odd pairs, as one rank sees them. A member without a partner is its own.
+
+    Args:
+        job: This rank's members.
+        ranks: Those that hold the partners.
+        stride: The difference between the numbers of two members that are neighbours along the axis.
+        length: The number of sweep points along the axis.
+        parity: 0 for the even pairs, and 1 for the odd ones.
+    """
 
     def __init__(self, job: Job, ranks: Ranks, stride: int, length: int, parity: int) -> None:
-        own, sweep = job.members.index, job.system.sweep
-        place = own // stride % length
-        direction = np.where(place % 2 == parity, 1, -1)
-        direction[(place + direction < 0) | (place + direction >= length)] = 0
-        partner = own + direction * stride
-        self.ranks, self.device = ranks, job.device
+        sweep = job.system.sweep
+        members = job.members.index  # (members,): their numbers in the whole sweep
+        position = members // stride % length  # along the axis
+        direction = np.where(position % 2 == parity, 1, -1)
+        direction[(position + direction < 0) | (position + direction >= length)] = 0  # the axis has ends
+        partners = members + direction * stride
+
+        self.ranks = ranks
+        self.device = job.device
         self.has_pairs = bool(direction.any())
         self.paired = torch.tensor(direction != 0, device=job.device)  # (members,)
         self.is_lower = direction > 0  # (members,): a pair's attempts and swaps are counted with this member
-        self.local = torch.tensor(np.clip(partner - own[0], 0, len(own) - 1), device=job.device)
-        starts = [ranks.share(sweep.members, rank).start for rank in range(min(ranks.count, sweep.members))]
-        holder = np.searchsorted(starts, partner, "right") - 1
+
+        # (members,): each partner's row on this rank. For one on another rank it is any valid row, which is overwritten.
+        self.partner_rows = torch.tensor(np.clip(partners - members[0], 0, len(members) - 1), device=job.device)
+        share_starts = [ranks.share(sweep.members, rank).start for rank in range(min(ranks.count, sweep.members))]
+        partner_ranks = np.searchsorted(share_starts, partners, "right") - 1
+        # For each other rank, the rows whose partners it holds.
         # Between two ranks all partners lie one stride apart, so both list their pairs in the same order.
-        self.remote = {
-            rank: np.flatnonzero(holder == rank) for rank in np.unique(holder).tolist() if rank != ranks.rank
-        }
-        first = sweep.select(np.minimum(own, partner))
-        noise = Noise(job.run.seed, first.points, first.replicas, 1, torch.device("cpu"))
+        other_ranks = [rank for rank in np.unique(partner_ranks).tolist() if rank != ranks.rank]
+        self.remote_rows = {rank: np.flatnonzero(partner_ranks == rank) for rank in other_ranks}
+
+        # Both partners draw with the random key of the lower one, so they agree without a message.
+        lower = sweep.select(np.minimum(members, partners))
+        noise = Noise(job.run.seed, lower.points, lower.replicas, 1, torch.device("cpu"))
         self.identities = torch.tensor(noise.identities(), device="cpu")
 
     def of_partners(self, values: Tensor) -> Tensor:
         """From each member's (members, ...) values to its partner's."""
-        found = values[self.local]
-        if self.remote:
-            received = self.ranks.exchange({rank: values[rows] for rank, rows in self.remote.items()})
-            for rank, rows in self.remote.items():
-                found[rows] = received[rank]
-        return found
+        partner_values = values[self.partner_rows]
+        if self.remote_rows:
+            received = self.ranks.exchange({rank: values[rows] for rank, rows in self.remote_rows.items()})
+            for rank, rows in self.remote_rows.items():
+                partner_values[rows] = received[rank]
+        return partner_values
 
     def thresholds(self, steps: np.ndarray) -> Tensor:
-        """(steps, members): -log of a uniform number that both partners draw, from the seed, the step and the pair."""
+        """(steps, members): -log of a uniform number that both partners draw, from the seed, the step and the pair.
+
+        A cost d is below that with the probability min(1, exp(-d)), which is the Metropolis rule.
+        """
         key0, key1, replica = self.identities
         time = torch.tensor(steps, device="cpu").view(-1, 1)
+        # The counter is laid out as for all noise (algebra/noise.py), with the site 0 and a stream of its own.
         label = (time >> 32) << 24 | int(Stream.TEMPERING) << 16
         high, low, *_ = philox([torch.zeros_like(replica), replica, time & WORD, label], [key0, key1])
+        # 32 + 20 random bits fill a float64's mantissa, and the half keeps the number off 0.
         uniform = (((high << 20) | (low >> 12)).numpy() + 0.5) * 2.0**-52
         return torch.from_numpy(-np.log(uniform)).to(self.device)
 
@@ -95,10 +121,13 @@ class Tempering:
     """
 
     def __init__(self, job: Job, ranks: Ranks) -> None:
-        self.job, sweep = job, job.system.sweep
+        self.job = job
+        sweep = job.system.sweep
         axis = list(sweep.columns).index(str(job.run.tempering))
-        self.point_stride, length = int(np.prod(sweep.shape[axis + 1 :])), sweep.shape[axis]
-        self.pairings = [Pairing(job, ranks, self.point_stride * sweep.ensembles, length, parity) for parity in (0, 1)]
+        self.point_stride = int(np.prod(sweep.shape[axis + 1 :]))  # between sweep points that are neighbours on it
+        member_stride = self.point_stride * sweep.ensembles
+        self.pairings = [Pairing(job, ranks, member_stride, sweep.shape[axis], parity) for parity in (0, 1)]
+
         # For a small batch on a GPU, the number of operations counts for more than the size of their temporaries.
         few_calls = job.device.type != "cpu" and job.shape[0] * job.shape[1] <= SMALL_BATCH_SITES
         self.hamiltonian = Hamiltonian(job.system, job.members, job.device, few_calls=few_calls)
@@ -108,18 +137,19 @@ class Tempering:
         self.counts = np.zeros((job.shape[0], 2), np.int64)
 
     def advance(self, engine: Engine, step: int, count: int, stops: Sequence[int]) -> Tensor:
-        """As `Engine.advance`."""
+        """Go from `step` to `step + count` with swaps, and give the (stops, members, sites, params) states at `stops`."""
         job = self.job
         last = step + count
         row_of_stop = {stop: row for row, stop in enumerate(stops)}
         frames = torch.empty(len(stops), *job.shape[:2], job.system.params, device=job.device, dtype=job.dtype)
 
         def advance_and_store(start: int, end: int, last_stop: int) -> None:
-            first = bisect.bisect_right(stops, start)
-            after = bisect.bisect_right(stops, last_stop)
-            found = engine.advance(start, end - start, stops[first:after])
-            if after > first:
-                frames[first:after] = found
+            """From the step `start` to `end` without swaps, keeping the frames up to the step `last_stop`."""
+            first_row = bisect.bisect_right(stops, start)
+            end_row = bisect.bisect_right(stops, last_stop)
+            new_frames = engine.advance(start, end - start, stops[first_row:end_row])
+            if end_row > first_row:
+                frames[first_row:end_row] = new_frames
 
         swap_steps = self._swap_steps(step + 1, last)
         batch_length = max(1, DRAWS_AT_ONCE // job.shape[0])
@@ -147,24 +177,25 @@ class Tempering:
     def _swap_steps(self, first: int, last: int) -> np.ndarray:
         """The steps from `first` to `last` at which any of this rank's members has a partner."""
         run = self.job.run
+        # Swaps fall on the samples' steps, and keep that rhythm back through the thermalisation.
         steps = regular_steps(run.thermalize % run.sample_every, run.sample_every, first, last)
         return np.array([step for step in steps.tolist() if self.pairings[self._parity(step)].has_pairs], np.int64)
 
     def _swap(self, engine: Engine, pairing: Pairing, thresholds: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """The (members, sites, params) states after one round of swaps, and which (members,) have swapped."""
         state = engine.read().detach()
-        own = state[..., : self.job.system.params]
-        offered = pairing.of_partners(own)
-        before, after = self._energies(torch.stack([own, offered]), step * self.job.run.dt)
-        cost = (after - before) / self.temperature
+        current = state[..., : self.job.system.params]  # a view, so writing to it changes `state`
+        offered = pairing.of_partners(current)
+        current_energy, offered_energy = self._energies(torch.stack([current, offered]), step * self.job.run.dt)
+        cost = (offered_energy - current_energy) / self.temperature  # (members,): d_a
         # A state that has blown up has the cost NaN, which fails this test, so it is never swapped.
         accepted = pairing.paired & (cost + pairing.of_partners(cost) < thresholds)
-        own.copy_(torch.where(accepted.view(-1, 1, 1), offered, own))
+        current.copy_(torch.where(accepted.view(-1, 1, 1), offered, current))
         engine.load(state)
-        return own, accepted
+        return current, accepted
 
     def _count(self, steps: np.ndarray, accepted: np.ndarray) -> None:
-        """`accepted` is (steps, members)."""
+        """Add the rounds at `steps` to the counts of attempts and swaps. `accepted` is (steps, members)."""
         for step, swapped in zip(steps.tolist(), accepted):
             if step > self.job.run.thermalize:
                 is_lower = self.pairings[self._parity(step)].is_lower
@@ -176,13 +207,12 @@ class Tempering:
         """From (2, members, sites, params) to each member's own H of both, (2, members)."""
         y = states.permute(3, 0, 1, 2).double()
         if self.job.system.extra:  # the user's function takes one state of each member
-            return torch.stack([self.hamiltonian.total(one, self.values, time) for one in y.unbind(1)])
+            return torch.stack([self.hamiltonian.total(state, self.values, time) for state in y.unbind(1)])
         return self.hamiltonian.total(y, self.values, time)
 
     def save(self) -> Stored:
-        return Stored(
-            {"counts": self.counts.copy()}, {"parameter": self.job.run.tempering, "stride": self.point_stride}
-        )
+        metadata = {"parameter": self.job.run.tempering, "stride": self.point_stride}
+        return Stored({"counts": self.counts.copy()}, metadata)
 
     def restore(self, stored: Stored) -> None:
         self.counts = stored.arrays["counts"].copy()
