@@ -218,7 +218,7 @@ class Energies:
         return [electronic, bosonic, gradient_squared, laplacian]
 
     def _fields(self, y: Tensor, variables: Variables, values: Values) -> Variables:
-        """The fields that the curvature holds: those of long-range terms with sources that are not linear in moments."""
+        """The fields that the curvature holds: those of long-range terms whose sources are not linear in moments."""
         fields: dict[Component, Tensor] = {}
         for term in self.hamiltonian.system.long_range:
             components = [Component(FIELD, number) for number in term.fields]

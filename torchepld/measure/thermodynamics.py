@@ -76,9 +76,9 @@ class Statistics:
 
     def __init__(self, stored: Stored, origin: np.ndarray, means: np.ndarray, weights: Weights) -> None:
         self.weights = weights
-        self.names = stored.metadata["names"]
+        self.names: list[str] = stored.metadata["names"]
         # A run that was begun by an earlier release has sums for fewer names than are measured. The rest stay empty.
-        self.measured = stored.metadata.get("measured", self.names)
+        self.measured: list[str] = stored.metadata.get("measured", self.names)
         self.members_differ = stored.metadata.get("members_differ", False)
         members_per_centre = 1 if self.members_differ else len(origin)
         self.samples_per_centre = stored.metadata["count"] * members_per_centre
@@ -270,7 +270,7 @@ def _doubts(stored: Stored, members: slice, statistics: Statistics, columns: dic
 
 
 def _doubts_of_thermalisation(stored: Stored, statistics: Statistics, relaxation: float) -> list[str]:
-    """Whether the start still shows. A relaxation much slower than the run shows no drift, so the model is asked too."""
+    """Whether the start still shows. A very slow relaxation shows no drift, so the model is asked too."""
     if _still_drifts(statistics):
         return ["has not equilibrated: its averages still drift. Raise run.thermalize"]
     if relaxation and not stored.metadata["thermal_start"]:

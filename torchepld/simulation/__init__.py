@@ -1,6 +1,6 @@
 """A run, from its set-up to its last checkpoint. Begin with simulation.py, which uses most of the other files.
 
-    before a run    setup, footprint, advice, description
+    before a run    setting_up, footprint, advice, description
     its steps       loop, stepper, starting, tempering, interrupts
     its samples     recording, conditions, damping, ring
     its folder      storage, shards, function_checks

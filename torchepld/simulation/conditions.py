@@ -180,7 +180,7 @@ class Changes:
 
     @torch.no_grad()
     def _extra_energy_varies(self, steps: np.ndarray, frames: Tensor) -> np.ndarray:
-        """(members,). The user's functions can only be asked, so each sample's state is given to them at three times."""
+        """(members,). The user's functions can only be asked, so they get each sample's state at three times."""
         run = self.job.run
         members = self.job.shape[0]
         if not self.job.system.extra:

@@ -80,7 +80,9 @@ def _host_group() -> "dist.ProcessGroup | None":
         return world
     if world not in _host_groups:
         with _reporting_lost_contact():
-            _host_groups[world] = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout_seconds()))
+            group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout_seconds()))
+        assert not isinstance(group, int)  # torch gives a number only to a rank outside the group, and none is
+        _host_groups[world] = group
     return _host_groups[world]
 
 

@@ -38,7 +38,7 @@ class SharedStore(Generic[HeaderType]):
         self.remote_ranks = self._find_remote_ranks() if ranks.count > 1 else []
 
     def _find_remote_ranks(self) -> list[int]:
-        """Rank 0 leaves a file of a random name, and each rank looks for it. The same path alone would prove nothing."""
+        """Rank 0 leaves a file of a random name, and each rank looks for it. The same path alone proves nothing."""
 
         def leave_marker() -> str:
             path = self.folder / f".{secrets.token_hex(8)}{PARTIAL}"
@@ -70,7 +70,7 @@ class SharedStore(Generic[HeaderType]):
         ranks.on_rank_0(lambda: self.store.write(local, listing))
 
     def _write_shares(self, local: Checkpoint[HeaderType], file_names: list[str]) -> None:
-        """Write this rank's share, or send it to rank 0. There is one of the `file_names` for each rank with members."""
+        """Write this rank's share, or send it to rank 0. Each rank with members has one of the `file_names`."""
         rank = self.ranks.rank
         if rank >= len(file_names):
             return

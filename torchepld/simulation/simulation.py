@@ -53,7 +53,7 @@ from .interrupts import Watch, watching
 from .loop import AfterEachPiece, SaveAndStop, ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import make_header
-from .setup import Request, set_up, warn_of_slow_ranks
+from .setting_up import Request, set_up, warn_of_slow_ranks
 from .shards import join_on_rank_0
 from .starting import prepare
 from .stepper import BlownUp, Stepper, Stepping

@@ -76,7 +76,7 @@ class Pairing:
         self.paired = torch.tensor(direction != 0, device=job.device)  # (members,)
         self.is_lower = direction > 0  # (members,): a pair's attempts and swaps are counted with this member
 
-        # (members,): each partner's row on this rank. For one on another rank it is any valid row, which is overwritten.
+        # (members,): each partner's row on this rank. For one on another rank any row will do, as it is replaced.
         self.partner_rows = torch.tensor(np.clip(partners - members[0], 0, len(members) - 1), device=job.device)
         share_starts = [ranks.share(sweep.members, rank).start for rank in range(min(ranks.count, sweep.members))]
         partner_ranks = np.searchsorted(share_starts, partners, "right") - 1
@@ -137,7 +137,7 @@ class Tempering:
         self.counts = np.zeros((job.shape[0], 2), np.int64)
 
     def advance(self, engine: Engine, step: int, count: int, stops: Sequence[int]) -> Tensor:
-        """Go from `step` to `step + count` with swaps, and give the (stops, members, sites, params) states at `stops`."""
+        """Go from `step` to `step + count` with swaps. It gives the (stops, members, sites, params) states."""
         job = self.job
         last = step + count
         row_of_stop = {stop: row for row, stop in enumerate(stops)}
