@@ -78,7 +78,9 @@ class Statistics:
         self.weights = weights
         self.names: list[str] = stored.metadata["names"]
         # A run that was begun by an earlier release has sums for fewer names than are measured. The rest stay empty.
-        self.measured: list[str] = stored.metadata.get("measured", self.names)
+        self.measured = self.names
+        if "measured" in stored.metadata:
+            self.measured = stored.metadata["measured"]
         self.members_differ = stored.metadata.get("members_differ", False)
         members_per_centre = 1 if self.members_differ else len(origin)
         self.samples_per_centre = stored.metadata["count"] * members_per_centre
