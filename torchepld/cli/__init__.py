@@ -1,4 +1,10 @@
-"""The command line: arguments, messages and exit status. The commands themselves are in `commands`."""
+"""The command line: arguments, messages and exit status.
+
+Each command is the module of its name in this folder. It has a `main(arguments, began)`, which gets the parsed
+arguments and the `time.monotonic()` at which the program started, and returns the exit status. It is imported only once
+it is chosen, so that `--help` need not wait for torch. To the arguments is added `speaks`, which is true on only one
+of several ranks, so that everything is printed once.
+"""
 
 import argparse
 import gc
@@ -10,14 +16,18 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from .. import __version__
 from ..errors import EpldWarning, InputError, RunError, Stopped
 from ..launch import rank_and_size
 from ..signals import on_stop_signal
 
-FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+# The exit statuses, beside 0 for success.
+FAILED = 1
+BAD_INPUT = 2  # as argparse has it
+STOPPED = 75  # EX_TEMPFAIL: a job script can tell from it that the same command will go on
+
 PRESET_FOLDER = Path(__file__).parents[1] / "io" / "presets"
 SUMMARIES = {
     "run": "run a file or a preset; the same command again resumes it",
@@ -34,11 +44,13 @@ READ_A_FILE = ("run", "modes", "ground", "symmetry", "validate", "show")
 
 
 def _add_arguments(name: str, command: argparse.ArgumentParser) -> None:
+    """Give the command `name` its arguments, in the order in which its help lists them."""
     add = command.add_argument
     if name in READ_A_FILE:
         presets = ", ".join(sorted(path.stem for path in PRESET_FOLDER.glob("*.toml")))
         kinds = "a run file, a CIF" if name == "symmetry" else "a run file"
-        add("file", metavar="FILE", nargs="?" if name == "validate" else None, help=f"{kinds}, or one of {presets}")
+        count = "?" if name == "validate" else None  # only there is the file optional
+        add("file", metavar="FILE", nargs=count, help=f"{kinds}, or one of {presets}")
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="a parameter, or a key such as run.steps")
     if name in ("plot", "export"):
         add("folder", metavar="DIR")
@@ -68,6 +80,7 @@ def _add_arguments(name: str, command: argparse.ArgumentParser) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
     parser = argparse.ArgumentParser(
         prog="torchepld",
         description="Electron-phonon-coupled Langevin dynamics of SU(N) coherent states.",
@@ -83,21 +96,25 @@ def _parser() -> argparse.ArgumentParser:
 def _stop_now(command: str, signal_name: str) -> None:
     """Outside the loops of a run, which have their own handler, there is nothing to save, and every write is atomic."""
     if command == "run":
-        status, advice = STOPPED, "Run the same command again to go on."
+        status = STOPPED
+        advice = "Run the same command again to go on."
     else:
-        status, advice = FAILED, f"`{command}` keeps no partial work, so the same command starts from the beginning."
+        status = FAILED
+        advice = f"`{command}` keeps no partial work, so the same command starts from the beginning."
+    # Not `print`, since the signal may have come in the middle of one, and Python's streams cannot be re-entered.
     os.write(2, f"\nStopped by {signal_name}. {advice}\n".encode())
     os._exit(status)
 
 
 def _is_out_of_memory(error: Exception) -> bool:
     """torch reports it as a RuntimeError: of a class of its own on a GPU, and only in words on a CPU."""
-    words = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
-    kinds = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
-    return kinds or any(word in str(error) for word in words)
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":  # by name, to not import torch
+        return True
+    phrases = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
+    return any(phrase in str(error) for phrase in phrases)
 
 
-def _import_command(name: str) -> Any:
+def _import_command(name: str) -> ModuleType:
     """torch makes a million objects as it loads. Keeping the collector off them saves a second now and at exit."""
     gc.disable()
     command = importlib.import_module(f".{name}", __package__)
@@ -106,35 +123,56 @@ def _import_command(name: str) -> Any:
     return command
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    began, arguments = time.monotonic(), _parser().parse_args(words)
-    arguments.speaks = True
-    said: set[str] = set()
+def _print_warnings_plainly(arguments: argparse.Namespace) -> None:
+    """Print each distinct warning once, and without the file and the line, which mean nothing to a command's user."""
+    printed: set[str] = set()
 
-    def show_warning(message: Any, *_: Any, **__: Any) -> None:
-        if arguments.speaks and str(message) not in said:
-            said.add(str(message))
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        if arguments.speaks and str(message) not in printed:
+            printed.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
+    warnings.simplefilter("always", EpldWarning)
+    warnings.showwarning = show_warning
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command in `words`, or else in `sys.argv`, and return its exit status.
+
+    A failure that a user can mend ends in a message. Any other is a bug, and keeps its traceback.
+    """
+    began = time.monotonic()
+    arguments = _parser().parse_args(words)
+    arguments.speaks = True  # until the rank is known
+
     with on_stop_signal(partial(_stop_now, arguments.command)), warnings.catch_warnings():
-        warnings.simplefilter("always", EpldWarning)
-        warnings.showwarning = show_warning
+        _print_warnings_plainly(arguments)
         try:
-            arguments.speaks = rank_and_size()[0] == 0
+            rank, _ = rank_and_size()
+            arguments.speaks = rank == 0
             return _import_command(arguments.command).main(arguments, began)
         except InputError as error:
-            status, message = BAD_INPUT, f"error: {error}"
+            status = BAD_INPUT
+            message = f"error: {error}"
         except RunError as error:
-            status, message = FAILED, f"error: {error}"
+            status = FAILED
+            message = f"error: {error}"
         except (MemoryError, RuntimeError) as error:
             if not _is_out_of_memory(error):
                 raise
             advice = "Lower run.ensembles or lattice.size, or use more nodes or GPUs. Stored checkpoints are intact."
-            status, message = FAILED, f"error: out of memory. {advice}"
-        except BrokenPipeError:  # the reader, such as head, has seen enough
+            status = FAILED
+            message = f"error: out of memory. {advice}"
+        except BrokenPipeError:
+            # The reader, such as head, has seen enough. Python flushes stdout at exit, which must not fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return FAILED
         except Stopped as stop:
-            status, message = (STOPPED, str(stop)) if arguments.command == "run" else (FAILED, "Stopped by a signal.")
+            if arguments.command == "run":
+                status = STOPPED
+                message = str(stop)
+            else:
+                status = FAILED
+                message = "Stopped by a signal."
     print(message, file=sys.stderr)
     return status

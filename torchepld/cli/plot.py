@@ -1,4 +1,4 @@
-"""torchepld plot."""
+"""torchepld plot: redraw the figures of a folder, and list their files."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""torchepld run."""
+"""torchepld run: run a file to its end, or resume it, and then draw the figures and print a summary."""
 
 import time
 from argparse import Namespace
@@ -21,29 +21,33 @@ from .summary import print_summary
 
 
 def _write_overlay(folder: Path, run_file: RunFile, results: Results) -> None:
-    """The modes belong to the last state, so those of an earlier one go first."""
-    remove([path := folder / "spectrum_modes.csv"])
+    """Write the linear modes that are drawn over the spectrum, if there is one."""
+    path = folder / "spectrum_modes.csv"
+    remove([path])  # the modes belong to the last state, so those of an earlier one go first
     if results.spectrum and run_file.spectrum:
-        modes = Modes(cell=run_file.modes.cell, channels=run_file.modes.channels or run_file.spectrum.channels)
+        channels = run_file.modes.channels or run_file.spectrum.channels
+        modes = Modes(cell=run_file.modes.cell, channels=channels)
         table = modes_behind_spectrum(run_file.model, modes, results.spectrum["q"], results.state)
         if table is not None:
             write_table(path, table)
 
 
 def main(arguments: Namespace, began: float) -> int:
-    limit = None if arguments.max_time is None else inputs.positive(arguments.max_time, "--max-time")
+    """Every rank takes part in the run. Only the one that speaks goes on to the figures and the summary."""
+    max_time = None if arguments.max_time is None else inputs.positive(arguments.max_time, "--max-time")
     folder = out_folder(arguments)
     try:
-        simulation = Simulation.from_file(
-            *prepare(arguments), **engine_options(arguments), distributed=launched_as_rank()
-        )
+        file, overrides = prepare(arguments)
+        simulation = Simulation.from_file(file, overrides, **engine_options(arguments), distributed=launched_as_rank())
         run_file = simulation._run_file
         assert run_file is not None
         if run_file.spectrum:
-            check_overlay(run_file.model, run_file.modes)
+            check_overlay(run_file.model, run_file.modes)  # so that bad input does not show only after the run
         if arguments.speaks:
             print(f"engine: {simulation.engine}", flush=True)
-        results = simulation.run(folder, max_time=limit and limit - (time.monotonic() - began), progress=True)
+        # The limit counts from the program's start, as a job's does.
+        time_left = None if max_time is None else max_time - (time.monotonic() - began)
+        results = simulation.run(folder, max_time=time_left, progress=True)
     finally:
         leave_ranks()
     if arguments.speaks:

@@ -1,4 +1,7 @@
-"""torchepld symmetry. What it prints is TOML, to be pasted into a run file."""
+"""torchepld symmetry: a crystal's space group, and the couplings that it allows on each class of site and bond.
+
+What it prints is TOML, to be pasted into a run file. Every free coupling is a parameter, whose value is left at 0.
+"""
 
 from argparse import Namespace
 from pathlib import Path
@@ -21,16 +24,17 @@ from ..model.site import Site
 from ..results.folder import claim, write_table
 from .common import out_folder, prepare
 
-SHELLS = 10
+DEFAULT_SHELLS = 10
 
 
 def main(arguments: Namespace, began: float) -> int:
-    lattice, symmetry, highest = _read(arguments)
-    shells = inputs.whole(getattr(arguments, "shells", None) or SHELLS, "--shells", 1, MAX_SHELL)
+    """Print the report, and write the classes of bonds as a table."""
+    lattice, symmetry, highest_ranks = _read(arguments)
+    shells = inputs.whole(getattr(arguments, "shells", None) or DEFAULT_SHELLS, "--shells", 1, MAX_SHELL)
     bonds = bond_classes(lattice, symmetry, shells)
     with claim(out_folder(arguments)) as folder:
         write_table(folder / "bonds.csv", bond_table(lattice, bonds))
-    print(report(lattice, symmetry, bonds, highest))
+    print(report(lattice, symmetry, bonds, highest_ranks))
     print(f"\n# The classes of bonds are in {folder / 'bonds.csv'}")
     return 0
 
@@ -49,70 +53,101 @@ def _read(arguments: Namespace) -> tuple[Lattice, Symmetry, list[float] | None]:
         if arguments.atoms is None:
             lattice, sites, _ = assign_sites(model.lattice, model.site)
             return lattice, find_symmetry(lattice, sites), [_highest_rank(site) for site in sites]
-    if arguments.atoms is not None:
-        atoms = atoms_matching(crystal, arguments.atoms.replace(",", " ").split(), "--atoms")
-    elif crystal.moments is not None:
-        atoms = [atom for atom, moment in enumerate(crystal.moments) if moment.any()]
-    elif len(elements := sorted({name for name in crystal.elements if name})) > 1:
-        raise InputError("--atoms", f"say which atoms are magnetic. The crystal has {', '.join(elements)}.")
-    else:
-        atoms = list(range(len(crystal.basis)))
-    lattice = magnetic_lattice(crystal, atoms)
+    lattice = magnetic_lattice(crystal, _magnetic_atoms(crystal, arguments.atoms))
     return lattice, find_symmetry(lattice), None
 
 
+def _magnetic_atoms(crystal: Lattice, names: str | None) -> list[int]:
+    """The atoms that --atoms `names`; or else those with a moment; or else all, if they are of one element."""
+    if names is not None:
+        return atoms_matching(crystal, names.replace(",", " ").split(), "--atoms")
+    if crystal.moments is not None:
+        return [atom for atom, moment in enumerate(crystal.moments) if moment.any()]
+    elements = sorted({name for name in crystal.elements if name})
+    if len(elements) > 1:
+        raise InputError("--atoms", f"say which atoms are magnetic. The crystal has {', '.join(elements)}.")
+    return list(range(len(crystal.basis)))
+
+
 def _highest_rank(site: Site) -> float:
-    return max(RANKS) if site.mode == "classical" else 2 * (site._space.spin or 0)
+    """Stevens operators of a rank above 2s vanish, except on a classical spin."""
+    if site.mode == "classical":
+        return max(RANKS)
+    return 2 * (site._space.spin or 0)
 
 
 def bond_table(lattice: Lattice, bonds: list[BondClass]) -> pd.DataFrame:
+    """One row for each class, with the sublattices and the fractional positions of the ends i and j of one bond."""
     rows = []
     for number, bond in enumerate(bonds, 1):
-        row = {"class": number, "length": bond.length, "coordination": bond.coordination(0)}
-        row |= {"parameters": len(matrix_form(bond.orbit)), "shell": bond.shell}
+        row = {
+            "class": number,
+            "length": bond.length,
+            "coordination": bond.coordination(0),
+            "parameters": len(matrix_form(bond.orbit)),
+            "shell": bond.shell,
+        }
         for end, atom, position in zip("ij", bond.orbit.images[0].atoms, bond.ends):
             row[f"sublattice_{end}"] = lattice.atom_of_sublattice.index(atom)
-            row |= {f"{end}{axis}": coordinate for axis, coordinate in enumerate(position, 1)}
+            for axis, coordinate in enumerate(position, 1):
+                row[f"{end}{axis}"] = coordinate
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], highest: list[float] | None) -> str:
-    crystal = lattice.crystal
-    lines = [f"# Symmetry: {symmetry.name}" + (", found from the atoms" if crystal.group is None else "")]
-    lines += [f"# Cell vector {n}: {position_text(vector)}" for n, vector in enumerate(crystal.vectors, 1)]
-    for atom, position in enumerate(crystal.basis):
-        magnetic = atom in lattice.atom_of_sublattice
-        role = f"sublattice {lattice.atom_of_sublattice.index(atom)}" if magnetic else "no spin"
-        lines.append(f"# {crystal.labels[atom] or 'Site'} at {position_text(position)}: {role}")
+def report(lattice: Lattice, symmetry: Symmetry, bonds: list[BondClass], highest_ranks: list[float] | None) -> str:
+    """The TOML: the crystal as comments, the terms that symmetry allows, and a table of their parameters."""
+    lines = _crystal_lines(lattice, symmetry)
     parameters: list[str] = []
-    sites = site_classes(lattice, symmetry)
-    for number, orbit in enumerate(sites, 1):
+    site_orbits = site_classes(lattice, symmetry)
+    for number, orbit in enumerate(site_orbits, 1):
         sublattice = lattice.atom_of_sublattice.index(orbit.images[0].atoms[0])
-        ranks = [rank for rank in RANKS if highest is None or rank <= highest[sublattice]]
-        lines += _site_lines(lattice, orbit, ranks, f"s{number}" if len(sites) > 1 else "", parameters)
+        ranks = [rank for rank in RANKS if highest_ranks is None or rank <= highest_ranks[sublattice]]
+        suffix = f"s{number}" if len(site_orbits) > 1 else ""  # keeps the classes' parameters apart
+        lines += _site_lines(lattice, orbit, ranks, suffix, parameters)
     for number, bond in enumerate(bonds, 1):
-        lines += _bond_lines(crystal, bond, number, parameters)
-    return "\n".join([*lines, "", "[parameters]", *(f"{name} = 0" for name in parameters)])
+        lines += _bond_lines(lattice.crystal, bond, number, parameters)
+    lines += ["", "[parameters]"]
+    lines += [f"{name} = 0" for name in parameters]
+    return "\n".join(lines)
+
+
+def _crystal_lines(lattice: Lattice, symmetry: Symmetry) -> list[str]:
+    """Comments that give the group, the cell and every atom."""
+    crystal = lattice.crystal
+    source = ", found from the atoms" if crystal.group is None else ""
+    lines = [f"# Symmetry: {symmetry.name}{source}"]
+    for number, vector in enumerate(crystal.vectors, 1):
+        lines.append(f"# Cell vector {number}: {position_text(vector)}")
+    for atom, position in enumerate(crystal.basis):
+        is_magnetic = atom in lattice.atom_of_sublattice
+        role = f"sublattice {lattice.atom_of_sublattice.index(atom)}" if is_magnetic else "no spin"
+        lines.append(f"# {crystal.labels[atom] or 'Site'} at {position_text(position)}: {role}")
+    return lines
 
 
 def _site_lines(lattice: Lattice, orbit: Orbit, ranks: list[int], suffix: str, parameters: list[str]) -> list[str]:
+    """The g tensor and the crystal field of one class of sites. Its free numbers are appended to `parameters`."""
     sublattices = sorted(lattice.atom_of_sublattice.index(image.atoms[0]) for image in orbit.images)
     at = position_text(lattice.crystal.basis[orbit.images[0].atoms[0]])
     lines = ["", f"# Sites of sublattices {sublattices}. Under [site], with numbers for the names:"]
     lines += [f"#   at = {at}", f"#   g = {matrix_text(g_form(orbit))}"]
     for rank in ranks:
-        if form := stevens_form(orbit, rank):
+        form = stevens_form(orbit, rank)
+        if form:
             lines += ["[[onsite]]", f"at = {at}", f'operator = "{stevens_text(form, suffix)}"']
             parameters += [f"B{name[1:]}{suffix}" for name in form]
     return lines
 
 
 def _bond_lines(crystal: Lattice, bond: BondClass, number: int, parameters: list[str]) -> list[str]:
+    """The exchange of one class of bonds. Its free numbers are appended to `parameters`."""
+    # Jxx of class 2 is called J2xx.
     form = {f"{name[0]}{number}{name[1:]}": part for name, part in matrix_form(bond.orbit).items()}
     parameters += form
     names = [crystal.labels[atom] or "site" for atom in bond.orbit.images[0].atoms]
-    counts = " and ".join(dict.fromkeys(f"{bond.coordination(end)} per {names[end]}" for end in (0, 1)))
+    coordinations = [f"{bond.coordination(end)} per {names[end]}" for end in (0, 1)]
+    counts = " and ".join(dict.fromkeys(coordinations))  # once, if both ends are alike
     return [
         "",
         f"# Class {number}: length {bond.length:.6g}, shell {bond.shell}, {counts}",

@@ -1,4 +1,4 @@
-"""torchepld validate."""
+"""torchepld validate: check that a run samples Boltzmann's distribution, and write the reports."""
 
 from argparse import Namespace
 
@@ -10,18 +10,19 @@ from .common import engine_options, note_input, out_folder, prepare, print_table
 
 
 def main(arguments: Namespace, began: float) -> int:
+    """Without a file, the paper's ring is checked, and the Fokker-Planck solutions too. A failure gives the status 1."""
     from ..figures.folder import write_report
 
-    found = read_run_file(*prepare(arguments))
+    run_file = read_run_file(*prepare(arguments))
+    options = engine_options(arguments)
     with claim(out_folder(arguments)) as folder:
-        reports = {
-            "validation": torchepld.validate(
-                found.model, found.run, found.initial, **engine_options(arguments), progress=True
-            )
-        }
+        reports = {}
+        reports["validation"] = torchepld.validate(
+            run_file.model, run_file.run, run_file.initial, **options, progress=True
+        )
         if arguments.file is None:
-            reports["fokker_planck"] = torchepld.validate_fokker_planck(found.run.seed, **engine_options(arguments))
-        note_input(folder, found)
+            reports["fokker_planck"] = torchepld.validate_fokker_planck(run_file.run.seed, **options)
+        note_input(folder, run_file)
         for name, report in reports.items():
             write_report(folder, name, report)
             print_table(report.table)

@@ -2,17 +2,25 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra import inputs
 from ..errors import InputError
-from .cell import cell_volume, reducing_matrix, unit_free
+from .cell import cell_volume, reduced_edges, unit_free
 from .neighbours import neighbours_within
 from .spacegroup import SpaceGroup
 
-MAX_ATOMS = 2000
+MAX_ATOMS = 2000  # in a cell, since the search for its symmetry and its neighbours takes all pairs
+MAX_CELLS_AWAY = 1e6  # a position further out has lost the digits that place it within its cell
+LABEL = r"[A-Za-z][\w+'-]{0,30}"
+
+# Atoms that a space group has made overlap if they are nearer than both of these shares. So neither vacuum nor a large
+# cell misleads.
+OVERLAP_OF_EDGE = 0.05  # of the cell's shortest edge
+OVERLAP_OF_SPACING = 0.15  # of the mean spacing of the atoms
+SAME_PLACE = 1e-6  # of the shortest edge; atoms that were all listed by hand overlap only if they coincide
 
 
 class Occupant(NamedTuple):
@@ -24,27 +32,39 @@ class Occupant(NamedTuple):
 
 
 def element_of(label: str, expected: Collection[str] = ()) -> str | None:
-    """The element that a label such as Fe1, CrM or Ca1+ starts with. An `expected` one is preferred."""
+    """The element that a label such as Fe1, CrM or Ca1+ starts with.
+
+    Two letters go before one, unless only the one is among the `expected` elements.
+    """
     import gemmi
 
     letters = re.match("[A-Za-z]{0,2}", label)
     start = letters[0].capitalize() if letters else ""
-    symbols = [symbol for symbol in (start, start[:1]) if symbol and gemmi.Element(symbol).atomic_number]
-    symbols = [symbol for symbol in symbols if gemmi.Element(symbol).name == symbol]
-    return next((symbol for symbol in symbols if symbol in expected), symbols[0] if symbols else None)
+    symbols = []
+    for symbol in (start, start[:1]):
+        # gemmi forgives some misspellings, so the name has to come back as it went in.
+        if symbol and gemmi.Element(symbol).atomic_number and gemmi.Element(symbol).name == symbol:
+            symbols.append(symbol)
+    for symbol in symbols:
+        if symbol in expected:
+            return symbol
+    return symbols[0] if symbols else None
 
 
-def read_atoms(atoms: Any, vectors: np.ndarray, group: SpaceGroup | None) -> tuple[np.ndarray, list[Occupant]]:
+def read_atoms(atoms: object, vectors: np.ndarray, group: SpaceGroup | None) -> tuple[np.ndarray, list[Occupant]]:
     """The positions (atoms, d) and occupants of a cell, label by label, each given position before its images."""
     if not isinstance(atoms, Mapping) or not atoms:
         raise InputError("lattice.atoms", "expected labels with fractional positions, as in { Fe = [0, 0, 0] }.")
     positions: list[np.ndarray] = []
     occupants: list[Occupant] = []
     for label, value in atoms.items():
-        if not isinstance(label, str) or not re.fullmatch(r"[A-Za-z][\w+'-]{0,30}", label):
+        if not isinstance(label, str) or not re.fullmatch(LABEL, label):
             raise InputError("lattice.atoms", f"{label!r} is no label. Start with the element, as in Fe or Fe2.")
         for position in read_positions(value, f"lattice.atoms.{label}", len(vectors)):
-            images = position[None] if group is None else group.expand(position)[0]
+            if group is None:
+                images = position[None]
+            else:
+                images, _ = group.expand(position)
             positions += list(images)
             occupants += [Occupant(label, element_of(label))] * len(images)
             if len(positions) > MAX_ATOMS:
@@ -54,10 +74,10 @@ def read_atoms(atoms: Any, vectors: np.ndarray, group: SpaceGroup | None) -> tup
     return basis, occupants
 
 
-def read_positions(value: Any, key: str, dimensions: int) -> np.ndarray:
-    """(n, d) fractional coordinates."""
+def read_positions(value: object, key: str, dimensions: int) -> np.ndarray:
+    """(n, d) fractional coordinates. One position may stand alone."""
     positions = inputs.rows(value, key, dimensions)
-    if np.abs(positions).max() > 1e6:
+    if np.abs(positions).max() > MAX_CELLS_AWAY:
         raise InputError(key, "a position lies over a million cells away. Give fractions of the cell's vectors.")
     return positions
 
@@ -65,18 +85,19 @@ def read_positions(value: Any, key: str, dimensions: int) -> np.ndarray:
 def _refuse_overlap(
     vectors: np.ndarray, basis: np.ndarray, occupants: list[Occupant], group: SpaceGroup | None
 ) -> None:
-    """Near means small beside both the cell and the room per atom, so that neither vacuum nor a large cell misleads."""
-    unit, scale = unit_free(vectors)
-    shortest_edge = np.linalg.norm(reducing_matrix(unit) @ unit, axis=1).min()
-    room = (cell_volume(unit) / len(basis)) ** (1 / len(unit))
-    radius = min(0.05 * shortest_edge, 0.15 * room) if group else 1e-6 * shortest_edge
-    close = neighbours_within(vectors, basis, radius * scale)
-    if len(close.lengths):
-        first, second = (occupants[atom].label for atom in close.ends[0])
-        advice = (
-            f'Give one position per orbit of {group.name}, exactly (as "1/3"), and check the origin.' if group else ""
-        )
-        raise InputError(
-            "lattice.atoms",
-            f"{first} and {second} overlap: they lie {close.lengths[0]:.2g} apart. {advice or 'List each atom once.'}",
-        )
+    """Overlapping atoms betray a position that is listed twice, a special one typed inexactly, or a wrong origin."""
+    scaled_vectors, scale = unit_free(vectors)
+    edge = reduced_edges(scaled_vectors).min()
+    if group is None:
+        radius = SAME_PLACE * edge
+        advice = "List each atom once."
+    else:
+        spacing = (cell_volume(scaled_vectors) / len(basis)) ** (1 / len(vectors))
+        radius = min(OVERLAP_OF_EDGE * edge, OVERLAP_OF_SPACING * spacing)
+        advice = f'Give one position per orbit of {group.name}, exactly (as "1/3"), and check the origin.'
+
+    overlaps = neighbours_within(vectors, basis, radius * scale)
+    if len(overlaps.lengths):
+        first, second = (occupants[atom].label for atom in overlaps.ends[0])
+        distance = overlaps.lengths[0]
+        raise InputError("lattice.atoms", f"{first} and {second} overlap: they lie {distance:.2g} apart. {advice}")

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .grid import hermite_rows
+from .spacegroup import is_identity
 from .symmetry import Symmetry
 
 
@@ -29,18 +30,20 @@ class PrimitiveCell:
     @classmethod
     def spanned_by(cls, symmetry: Symmetry, centrings: np.ndarray) -> "PrimitiveCell":
         """From `centrings` (n, d) that map the crystal of `symmetry` onto itself, and that form a group."""
-        atoms, _ = symmetry.locate(symmetry.crystal.basis + centrings[:, None])
+        atoms, _ = symmetry.locate(symmetry.crystal.basis + centrings[:, None])  # (n, atoms)
         return cls(centrings, atoms.min(0))
 
     @classmethod
     def of_crystal(cls, symmetry: Symmetry) -> "PrimitiveCell":
-        dimensions = symmetry.crystal.dimensions
-        is_translation = np.abs(symmetry.matrices - np.eye(dimensions)).max((1, 2)) < 1e-6
+        """From the pure translations among the crystal's operations."""
+        translations = symmetry.translations[is_identity(symmetry.matrices)]
         # A chain or a plane lists each translation several times, with the turns and mirrors that move no atom.
-        found = symmetry.translations[is_translation]
-        count = len(np.unique(symmetry.locate(symmetry.crystal.basis[0] + found)[0]))
+        # So they are counted by the atoms that they take the first one to.
+        images_of_first, _ = symmetry.locate(symmetry.crystal.basis[0] + translations)
+        count = len(np.unique(images_of_first))
         # In a group of that many elements, that many times any of them is a whole cell. This removes all rounding.
-        exact = np.unique((found * count).round().astype(np.int64) % count, axis=0) / count
+        numerators = (translations * count).round().astype(np.int64) % count
+        exact = np.unique(numerators, axis=0) / count
         return cls.spanned_by(symmetry, exact)
 
     @property
@@ -52,6 +55,7 @@ class PrimitiveCell:
     def vectors(self) -> np.ndarray:
         """(d, d): the primitive cell's vectors, as fractions of the chemical cell's."""
         count, dimensions = self.centrings.shape
+        # The chemical cell's vectors and the centrings span the lattice. Times their count, all are whole.
         generators = np.concatenate([np.eye(dimensions), self.centrings]) * count
         return hermite_rows(generators.round().astype(np.int64)) / count
 
@@ -63,9 +67,10 @@ class PrimitiveCell:
         count, dimensions = self.centrings.shape
         reach = range(-(count // 2), count // 2 + 1)
         points = sorted(itertools.product(reach, repeat=dimensions), key=lambda point: (np.dot(point, point), point))
+        # Two points are the same wave vector if they give every centring the same phase.
         by_phases: dict[bytes, tuple[int, ...]] = {}
         for point in points:
-            phases = (self.centrings @ point * count).round().astype(np.int64) % count
+            phases = (self.centrings @ point * count).round().astype(np.int64) % count  # in turns / count
             by_phases.setdefault(phases.tobytes(), point)
             if len(by_phases) == count:
                 break
