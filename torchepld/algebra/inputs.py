@@ -6,7 +6,7 @@ A bad value raises an `InputError` that names the key and the remedy.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ def listed(value: object) -> Unchecked:
 
 
 @overload
-def number(value: object, key: str, complex_allowed: Literal[False] = False) -> float: ...
+def number(value: object, key: str) -> float: ...
 @overload
 def number(value: object, key: str, complex_allowed: bool) -> complex: ...
 def number(value: object, key: str, complex_allowed: bool = False) -> complex:

@@ -31,7 +31,7 @@ class EngineOptions(TypedDict):
 
 
 def prepare(arguments: Namespace) -> tuple[str, dict[str, object]]:
-    """The file, which is the paper's ring if none is given, and its overrides from --set. This also sets the thread count."""
+    """The file (by default the paper's ring) and its overrides from --set. This also sets the thread count."""
     if arguments.threads is not None:
         torch.set_num_threads(inputs.whole(arguments.threads, "--threads", 1, MAX_THREADS))
     overrides = dict(map(parse_assignment, arguments.set))

@@ -99,7 +99,7 @@ def _averages_text(averages: pd.DataFrame, swept: int) -> str:
 
 
 def _last_sample_text(series: pd.DataFrame, swept: int) -> str:
-    """Each member's last row. The `swept` parameters and the two columns after them tell the rows apart."""
+    """Each member's last row. The `swept` parameters, the member and the step tell the rows apart."""
     last = series[series["step"] == series["step"].max()]
     labels = list(last.columns[: swept + 2])
     names = [name for name in last.columns[swept + 2 :] if name not in ("Sx", "Sy", "Sz")]

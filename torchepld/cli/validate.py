@@ -10,7 +10,7 @@ from .common import engine_options, note_input, out_folder, prepare, print_table
 
 
 def main(arguments: Namespace, began: float) -> int:
-    """Without a file, the paper's ring is checked, and the Fokker-Planck solutions too. A failure gives the status 1."""
+    """Without a file, it checks the paper's ring and the Fokker-Planck solutions. A failure gives the status 1."""
     from ..figures.folder import write_report
 
     run_file = read_run_file(*prepare(arguments))

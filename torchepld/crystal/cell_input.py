@@ -24,7 +24,7 @@ class NamedCell(NamedTuple):
     basis: Rows | None = None  # None for one site at the origin
 
 
-HEXAGONAL = [[1, 0], [-0.5, math.sqrt(3) / 2]]
+HEXAGONAL: Rows = [[1, 0], [-0.5, math.sqrt(3) / 2]]
 BCC = [[-0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0.5, 0.5, -0.5]]  # a primitive cell of the unit cube
 FCC = [[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]  # likewise
 KINDS = {

@@ -157,8 +157,8 @@ class EwaldSum:
     def _smooth_chain(self, k: np.ndarray) -> np.ndarray:
         """erf(alpha r) / r is 2 / sqrt(pi) times the integral of exp(-t^2 r^2) over t from 0 to alpha.
 
-        At the distance rho from the chain its transform is therefore 2 int exp(-k^2 / 4 t^2 - t^2 rho^2) d(log t), which
-        is done by quadrature. Each derivative across the chain brings down a factor t^2.
+        At the distance rho from the chain its transform is therefore 2 int exp(-k^2 / 4 t^2 - t^2 rho^2) d(log t),
+        which is done by quadrature. Each derivative across the chain brings down a factor t^2.
         """
         projector_across = np.eye(3) - _outer(self.reduced[0], self.reduced[0]) / self.volume**2
         rho = self.displacements @ projector_across  # (n, 3)

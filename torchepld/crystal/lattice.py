@@ -1,7 +1,8 @@
 """Lattices with a basis in one to three dimensions.
 
-A user's `Lattice` holds all atoms. A model works on its *magnetic lattice*, which is a `Lattice` too, but holds only the
-atoms with a spin. Those are its *sublattices*, and its `crystal` is the lattice of all atoms, which decides the symmetry.
+A user's `Lattice` holds all atoms. A model works on its *magnetic lattice*, which is a `Lattice` too, but holds only
+the atoms with a spin. Those are its *sublattices*. Its `crystal` is the lattice of all atoms, which decides the
+symmetry.
 """
 
 import copy
