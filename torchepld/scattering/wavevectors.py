@@ -1,7 +1,10 @@
-"""Wave vectors in reciprocal lattice units, and the equal-time structure factors at them."""
+"""Wave vectors in reciprocal lattice units, and the equal-time structure factors at them.
+
+A wave vector is *allowed* if its wave fits the lattice along every periodic direction. A run can measure only those.
+Along an open direction, and for linear modes, any wave vector will do.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,104 +16,154 @@ from ..crystal.lattice import Lattice
 from ..energy.system import System
 from ..energy.values import Values
 from ..errors import InputError
-from .channels import is_probe, part_names, read_channels
+from .channels import Probe, is_probe, part_names, read_channels
 from .transform import Transform
 
+# A wave vector this close to an allowed one is taken for it, so that 1/3 may be written as 0.333333.
 ON_GRID = 1e-6
-FARTHEST_ZONE, MOST_WAVE_VECTORS = 1e6, 2**22
+# The largest index of a wave vector. One beyond it is a mistake of units, and its phases would lose their digits.
+MAX_ZONE = 1e6
 
 
-def read_q(lattice: Lattice, value: Any, key: str) -> np.ndarray:
-    """(n, d): wave vectors in reciprocal lattice units."""
-    d, entries = lattice.dimensions, [inputs.listed(entry) for entry in inputs.items(value)]
-    widths = {len(entry) for entry in entries if isinstance(entry, list)} or {len(entries) if d > 1 else 1}
-    if len(widths) == 1 and (width := widths.pop()) != d and 0 < width <= 3:
-        advice = f"Give {d}, as in {[0.5, 0, 0][:d]}."
-        if width > d:
-            advice += " For a Q that leaves the lattice, give it three vectors, with size 1 along the new ones."
-        directions = "one direction" if d == 1 else f"{d} directions"
-        raise InputError(key, f"the lattice has {directions}, but this wave vector has {width}. {advice}")
-    q = inputs.rows(value, key, d)
-    if np.abs(q).max() > FARTHEST_ZONE:
+def read_q(lattice: Lattice, value: object, key: str) -> np.ndarray:
+    """(n, d): the user's wave vectors for `key`, in reciprocal lattice units. A single one may stand alone."""
+    _check_index_count(lattice, value, key)
+    q = inputs.rows(value, key, lattice.dimensions)
+    if np.abs(q).max() > MAX_ZONE:
         raise InputError(key, f"an index of {np.abs(q).max():g} is absurd. Give reciprocal lattice units: 1 is a zone.")
     return q
 
 
+def _check_index_count(lattice: Lattice, value: object, key: str) -> None:
+    """Refuse wave vectors that were written for another number of dimensions. Other faults are `inputs.rows`'s."""
+    dimensions = lattice.dimensions
+    entries = [inputs.listed(entry) for entry in inputs.items(value)]
+    counts = {len(entry) for entry in entries if isinstance(entry, list)}
+    if not counts:  # a flat list is one wave vector, but on a chain each of its numbers is one
+        counts = {len(entries) if dimensions > 1 else 1}
+    if len(counts) != 1:
+        return
+    count = counts.pop()
+    if count == dimensions or not 0 < count <= 3:
+        return
+    advice = f"Give {dimensions}, as in {[0.5, 0, 0][:dimensions]}."
+    if count > dimensions:
+        advice += " For a Q that leaves the lattice, give it three vectors, with size 1 along the new ones."
+    directions = "one direction" if dimensions == 1 else f"{dimensions} directions"
+    raise InputError(key, f"the lattice has {directions}, but this wave vector has {count}. {advice}")
+
+
 def nearest_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
+    """(n, d): each of `q` rounded to an allowed wave vector. On a skewed lattice another one may be nearer still."""
     turns = grid_wave_vector(lattice, q)
-    return chemical_wave_vector(
-        lattice, np.where(lattice.periodic, np.round(turns * lattice.size) / lattice.size, turns)
-    )
+    rounded = np.round(turns * lattice.size) / lattice.size
+    return chemical_wave_vector(lattice, np.where(lattice.periodic, rounded, turns))
 
 
 def is_allowed(lattice: Lattice, q: np.ndarray) -> np.ndarray:
-    """(n,): which wave vectors fit the periodic directions."""
+    """(n,): which of the wave vectors (n, d) fit the periodic directions."""
     return np.abs(q - nearest_allowed(lattice, q)).max(1) <= ON_GRID
 
 
-def allowed(lattice: Lattice, value: Any, key: str) -> np.ndarray:
-    """(n, d): the wave vectors given, each of which must fit the periodic directions."""
+def allowed(lattice: Lattice, value: object, key: str) -> np.ndarray:
+    """(n, d): the user's wave vectors for `key`, made exact. Each must fit the periodic directions."""
     q = read_q(lattice, value, key)
     nearest = nearest_allowed(lattice, q)
-    for n in np.flatnonzero(~is_allowed(lattice, q)):
-        skewed = is_skewed(lattice)
-        divisors = [math.lcm(*lattice.size)] * lattice.dimensions if skewed else lattice.size
-        shown = ", ".join(
-            f'"{round(x * divisor)}/{divisor}"' if periodic else f"{x:g}"
-            for x, divisor, periodic in zip(nearest[n], divisors, lattice.periodic)
-        )
-        near = "An allowed one nearby" if skewed else "The nearest allowed"
-        size = lattice.supercell.tolist() if skewed else list(lattice.size)
-        raise InputError(
-            key,
-            f"q = {q[n].tolist()} is not allowed on a periodic lattice of size {size}. "
-            f"{near} is [{shown}]; use it, or change lattice.size.",
-        )
+    misfits = np.flatnonzero(~is_allowed(lattice, q))
+    if len(misfits):
+        raise InputError(key, _not_allowed_message(lattice, q[misfits[0]], nearest[misfits[0]]))
     return nearest
 
 
+def _not_allowed_message(lattice: Lattice, q: np.ndarray, nearest: np.ndarray) -> str:
+    """Says that `q` (d,) is not allowed, and offers `nearest` in fractions that can be pasted into a run file."""
+    if is_skewed(lattice):
+        denominators = [math.lcm(*lattice.size)] * lattice.dimensions
+        size = lattice.supercell.tolist()
+        offer = "An allowed one nearby"
+    else:
+        denominators = list(lattice.size)
+        size = list(lattice.size)
+        offer = "The nearest allowed"
+    indices = []
+    for index, denominator, periodic in zip(nearest, denominators, lattice.periodic):
+        indices.append(f'"{round(index * denominator)}/{denominator}"' if periodic else f"{index:g}")
+    return (
+        f"q = {q.tolist()} is not allowed on a periodic lattice of size {size}. "
+        f"{offer} is [{', '.join(indices)}]; use it, or change lattice.size."
+    )
+
+
 def steps_between(lattice: Lattice, start: np.ndarray, end: np.ndarray) -> int:
-    """Into how many steps the allowed wave vectors cut the line between two of them."""
-    return max(1, math.gcd(*(round(step) for step in grid_wave_vector(lattice, end - start) * lattice.size)))
+    """Into how many steps the allowed wave vectors cut the line between two of them, each (d,)."""
+    grid_steps = grid_wave_vector(lattice, end - start) * lattice.size
+    # A line between two points of an integer grid meets the grid as often as the greatest common divisor says.
+    return max(1, math.gcd(*(round(step) for step in grid_steps)))
 
 
 def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """(n,): the Cartesian length travelled along `q`."""
-    legs = np.linalg.norm(np.diff(q, axis=0) @ (2 * np.pi * np.linalg.pinv(vectors).T), axis=1)
+    """(n,): the Cartesian length travelled along `q` (n, d), on a lattice with these `vectors`."""
+    reciprocal_vectors = 2 * np.pi * np.linalg.pinv(vectors).T
+    legs = np.linalg.norm(np.diff(q, axis=0) @ reciprocal_vectors, axis=1)
     return np.concatenate([[0], np.cumsum(legs)])
 
 
-def opposites(lattice: Lattice, probe: Any, q: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """(n,): for each wave vector, an earlier one whose spectrum is its mirror image in omega, or else its own index."""
-    own = np.arange(len(q))
-    if probe is None or is_probe(probe, "tensor"):
-        return own
-    # With a basis, the sublattices' phases differ from zone to zone, and so do a neutron's factors.
-    both = np.concatenate([q, -q]).round(12)
-    if isinstance(probe, str):
-        both = (np.concatenate([Q, -Q]) * np.abs(lattice.vectors).max()).round(9)
-    elif len(lattice.basis) == 1:
-        both = (both % 1).round(12)
-    _, firsts, numbers = np.unique(both + 0.0, axis=0, return_index=True, return_inverse=True)
-    first_same, first_opposite = firsts[numbers.ravel()].reshape(2, -1)
-    return np.where((first_opposite < own) & (first_opposite <= first_same), first_opposite, own)
+def opposites(lattice: Lattice, probe: Probe, q: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """(n,): for each wave vector, an earlier one whose spectrum is its mirror image in omega, or else its own index.
+
+    A real field has S(-q, omega) = S(q, -omega), so a run need follow only one of such a pair. `q` (n, d) and `Q`
+    (n, 3) are the same wave vectors, in reciprocal lattice units and in space.
+    """
+    index = np.arange(len(q))
+    if probe is None or is_probe(probe, "tensor"):  # a is complex, and the tensor's imaginary parts change sign
+        return index
+
+    # The wave vectors and then their opposites get labels, which are equal where the spectra are. Rounding sees to it
+    # that the last digits do not part them.
+    if isinstance(probe, str):  # these depend on Q itself, as a neutron's factors do
+        labels = (np.concatenate([Q, -Q]) * np.abs(lattice.vectors).max()).round(9)
+    else:
+        labels = np.concatenate([q, -q]).round(12)
+        if len(lattice.basis) == 1:  # with a basis, the sublattices' phases would differ from zone to zone
+            labels = (labels % 1).round(12)
+    _, first_with_label, label_index = np.unique(labels + 0.0, axis=0, return_index=True, return_inverse=True)
+    first_same, first_opposite = first_with_label[label_index.ravel()].reshape(2, -1)
+    # The partner must be followed itself. It is, if no wave vector equal to this one comes before it.
+    has_partner = (first_opposite < index) & (first_opposite <= first_same)
+    return np.where(has_partner, first_opposite, index)
 
 
 class StaticFactors:
-    """The equal-time structure factors that `record.q` and `record.channels` ask for, under the column `names`."""
+    """The equal-time structure factors |x(q)|^2 that a run records.
 
-    def __init__(self, system: System, q: Any, channels: Any, device: torch.device, dtype: torch.dtype) -> None:
+    Args:
+        system: The model.
+        q: The user's `record.q`. With None nothing is measured.
+        channels: The user's `record.channels`.
+        device: That of the states.
+        dtype: The real type of the states.
+
+    Attributes:
+        names: The columns, by channel, then by part, then by wave vector.
+    """
+
+    def __init__(self, system: System, q: object, channels: object, device: torch.device, dtype: torch.dtype) -> None:
         self.occupancy = system.occupancy
         self.names: list[str] = []
         self.transforms: list[Transform] = []
-        if q is not None:
-            q = allowed(system.lattice, q, "record.q")
-            for name, probe in read_channels(system, channels, "record.channels").items():
-                self.transforms.append(Transform(system, probe, q, device, dtype))
-                self.names += [f"{part}_q{n}" for part in part_names(name, probe) for n in range(len(q))]
+        if q is None:
+            return
+        wave_vectors = allowed(system.lattice, q, "record.q")
+        for name, probe in read_channels(system, channels, "record.channels").items():
+            self.transforms.append(Transform(system, probe, wave_vectors, device, dtype))
+            for part in part_names(name, probe):
+                self.names += [f"{part}_q{number}" for number in range(len(wave_vectors))]
 
     def __call__(self, y: Tensor, values: Values | None = None) -> dict[str, Tensor]:
-        """From (params, frames, members, sites) to each column's (frames, members)."""
+        """From (params, frames, members, sites) to each column's (frames, members). `values` give the vacancies."""
         occupancy = values[self.occupancy] if values and self.occupancy else None
-        parts = (part for transform in self.transforms for part in transform.products(transform(y, occupancy)))
-        return dict(zip(self.names, (at_q for part in parts for at_q in part.unbind(-1))))
+        columns: list[Tensor] = []
+        for transform in self.transforms:
+            for part in transform.products(transform(y, occupancy)):  # (frames, members, q)
+                columns.extend(part.unbind(-1))
+        return dict(zip(self.names, columns))

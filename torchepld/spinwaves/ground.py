@@ -1,4 +1,8 @@
-"""The classical ground state of a model, or the minimum below a given state."""
+"""The classical ground state of a model, or the minimum below a given state.
+
+The search itself is in `states/search.py`. Here its result becomes a `GroundState`, which `stability.py` then reviews,
+and about which `excitations.py` linearises.
+"""
 
 import dataclasses
 from functools import cached_property
@@ -10,7 +14,7 @@ from torch import Tensor
 from ..algebra.inference import outside_inference_mode
 from ..crystal.cell import in_space
 from ..energy.hamiltonian import CPU
-from ..energy.rotations import NO_DIPOLE, Spiral, dipoles
+from ..energy.rotations import Spiral, dipoles
 from ..energy.sweep import point_label
 from ..energy.system import System
 from ..engines import memory
@@ -25,22 +29,41 @@ from ..states.initial import Start
 from ..states.minimiser import ACCEPTABLE, Minimum, descend, force_scale, polish, relax
 from ..states.orientation import standard_orientation
 from ..states.search import BYTES_PER_NUMBER, Ground, find_ground, report, search_bytes
-from .hessian import Unwrapped
+from .hessian import UnwrappedCell
 from .linearisation import Linearisation
-from .magnetic_cell import lower_cell, resized
-from .order import folded, modulation, ordering_vector, spiral_vector
+from .magnetic_cell import lower_cell, resized, size_key
+from .order import folded, spiral_vector, state_ordering_vector
 from .spiral import SpiralState, why_no_spiral
 from .stability import review
 
-MOVED = 0.01  # of a site's amplitudes, which is about a degree for a spin 1/2
-LEAST_FLAT, MOST_FLAT = 1e-13, 1e-6
-UNROLLED = (1, 24, 8, 4)  # copies of a spiral's cell along each direction, by the number of those in which it turns
+# A given state gets a warning if relaxing moves a site's amplitudes further. For a spin 1/2 it is about a degree.
+MAX_QUIET_MOVE = 0.01
+# The force that the minimiser leaves gives a Goldstone mode a curvature of its own order. So curvatures up to this
+# many times that force count as flat.
+FLAT_PER_RESIDUAL = 30
+MIN_FLAT = 1e-13  # a smaller relative curvature is rounding, however well the state has converged
+MAX_FLAT = 1e-6  # a larger one is never taken for 0, however badly
+# The copies of a spiral's cell that are shown along each direction in which it turns, by the number of such directions
+UNROLLED_COPIES = (1, 24, 8, 4)
+# In turns per magnetic cell: a spiral that turns by less along a direction is shown with one copy there.
+MIN_TURN = 1e-6
+# In turns per magnetic cell: two wave vectors that differ by less are the same but for rounding.
+SAME_TURN = 1e-8
 
 
 class GroundState:
-    """What `ground_state` returns. Its tables have the swept parameters in front.
+    """A minimum of the energy for each sweep point. `ground_state` makes it, and so does `Excitations`.
 
-    Energies are those with the phonons at rest, and ordering vectors are in reciprocal lattice units.
+    Its tables have the swept parameters in front. Energies are those with the phonons at rest, and ordering vectors are
+    in reciprocal lattice units.
+
+    It is not built by hand. The arguments are internal objects:
+
+    Args:
+        system: The model, lowered onto its magnetic cell.
+        effective: Its energy as a function of the electrons, with one member for each sweep point.
+        ground: The minimum of each member.
+        note: What `summary` says of how the state was found.
 
     >>> ground = ground_state(Model(Lattice("chain", 2), Site(0.5), [Bond(exchange=1, shell=1)]))
     >>> ground.table[["energy", "k1"]].round(6).to_numpy().tolist()
@@ -48,9 +71,12 @@ class GroundState:
     """
 
     def __init__(self, system: System, effective: EffectiveEnergy, ground: Ground, note: str) -> None:
-        self._system, self._effective, self._ground, self._notes = system, effective, ground, [note]
-        self._scales = force_scale(effective)[:, 0].tolist()
-        self._unstable: set[int] = set()
+        self._system = system
+        self._effective = effective
+        self._ground = ground
+        self._notes = [note]
+        self._scales = force_scale(effective)[:, 0].tolist()  # the size of a usual force, by sweep point
+        self._unstable: set[int] = set()  # the sweep points that have been warned of
         self._spirals: list[Spiral | None] = [None] * system.sweep.points
 
     def __repr__(self) -> str:
@@ -63,39 +89,61 @@ class GroundState:
 
     @property
     def state(self) -> Tensor:
-        """(sweep points, sites, params), as a run takes it."""
+        """(sweep points, sites, params), as a run takes it. Of a spiral it is the cell at the origin."""
         return self._state.permute(1, 2, 0)
 
     @cached_property
-    def _state(self) -> Tensor:
-        return self._effective.state(self._ground.amplitudes).detach()
-
-    @cached_property
-    def _cell(self) -> Unwrapped:
-        return Unwrapped(self._system)
-
-    def _dipoles(self) -> np.ndarray:
-        return dipoles(self._system, self._ground.amplitudes, self._effective.values)
-
-    @cached_property
     def table(self) -> pd.DataFrame:
-        """The `energy` per site, `magnetization`, ordering vector `k1 k2 k3`, `starts`, and how many `found` it."""
-        ground, spins = self._ground, self._dipoles()
-        k = in_space(np.array([self._ordering_vector(point, own) for point, own in enumerate(spins)]))
-        means = [mean @ spiral.axis if spiral else mean for mean, spiral in zip(spins.mean(1), self._spirals)]
-        columns = {"energy": ground.energy.numpy(), "magnetization": [np.linalg.norm(mean) for mean in means]}
-        columns |= {"k1": k[:, 0], "k2": k[:, 1], "k3": k[:, 2]}
-        columns |= {"starts": ground.starts.clip(1), "found": ground.found.clip(1)}  # a given state is one start
-        return with_parameters(pd.DataFrame(columns), self._system.sweep.columns, np.arange(len(k)))
+        """One row for each sweep point.
+
+        The columns are the `energy` per site, the `magnetization`, the ordering vector `k1 k2 k3`, the number of
+        `starts`, and how many of them `found` this energy.
+        """
+        ground = self._ground
+        spins = self._dipoles()
+        points = np.arange(len(spins))
+        k = in_space(np.array([self._ordering_vector(point, spins[point]) for point in points.tolist()]))
+        magnetizations = []
+        for mean_spin, spiral in zip(spins.mean(1), self._spirals):
+            # Over a whole spiral, only the part along its axis is left.
+            magnetizations.append(np.linalg.norm(mean_spin @ spiral.axis if spiral else mean_spin))
+        columns = {
+            "energy": ground.energy.numpy(),
+            "magnetization": magnetizations,
+            "k1": k[:, 0],
+            "k2": k[:, 1],
+            "k3": k[:, 2],
+            "starts": ground.starts.clip(1),  # a given state is one start
+            "found": ground.found.clip(1),
+        }
+        return with_parameters(pd.DataFrame(columns), self._system.sweep.columns, points)
 
     @cached_property
     def spins(self) -> pd.DataFrame:
-        """Each site's position and dipole."""
-        lattice, sweep = self._system.lattice, self._system.sweep
-        points, sites = np.divmod(np.arange(sweep.points * lattice.sites), lattice.sites)
-        columns = {"site": sites, "sublattice": sites % len(lattice.basis)}
-        columns |= zip("xyz", in_space(lattice.positions())[sites].T)
-        columns |= zip(("Sx", "Sy", "Sz"), self._dipoles().reshape(-1, 3).T)
+        """One row for each `site` of each sweep point: its `sublattice`, position `x y z` and dipole `Sx Sy Sz`."""
+        positions = in_space(self._system.lattice.positions())
+        return self._spin_table(positions, self._dipoles().reshape(-1, 3))
+
+    @cached_property
+    def _state(self) -> Tensor:
+        """(params, sweep points, sites), with the phonons at rest."""
+        return self._effective.state(self._ground.amplitudes).detach()
+
+    @cached_property
+    def _cell(self) -> UnwrappedCell:
+        return UnwrappedCell(self._system)
+
+    def _dipoles(self) -> np.ndarray:
+        """(sweep points, sites, 3)."""
+        return dipoles(self._system, self._ground.amplitudes, self._effective.values)
+
+    def _spin_table(self, positions: np.ndarray, spins: np.ndarray) -> pd.DataFrame:
+        """The table of `spins` (sweep points * sites, 3) at the Cartesian `positions` (sites, 3)."""
+        sweep = self._system.sweep
+        points, sites = np.divmod(np.arange(sweep.points * len(positions)), len(positions))
+        columns = {"site": sites, "sublattice": sites % len(self._system.lattice.basis)}
+        columns.update(zip("xyz", positions[sites].T))
+        columns.update(zip(("Sx", "Sy", "Sz"), spins.T))
         return with_parameters(pd.DataFrame(columns), sweep.columns, points)
 
     def _unrolled(self) -> pd.DataFrame | None:
@@ -104,118 +152,136 @@ class GroundState:
 
         if not any(self._spirals):
             return None
-        lattice, sweep = self._system.lattice, self._system.sweep
+        lattice = self._system.lattice
         turns = folded(np.array([lattice.supercell @ spiral.k for spiral in self._spirals if spiral]))
-        turning = (np.abs(turns) > 1e-6).any(0)
-        counts = np.where(turning, UNROLLED[turning.sum()], 1)
-        origins = np.indices(tuple(counts)).reshape(len(counts), -1).T @ lattice.supercell  # (copies, d)
-        positions = (in_space(origins @ lattice.vectors)[:, None] + in_space(lattice.positions())).reshape(-1, 3)
-        blocks = []
+        is_turning = (np.abs(turns) > MIN_TURN).any(0)  # (d,)
+        copies = np.where(is_turning, UNROLLED_COPIES[is_turning.sum()], 1)
+        origins = np.indices(tuple(copies)).reshape(len(copies), -1).T @ lattice.supercell  # (copies, d)
+        positions = in_space(origins @ lattice.vectors)[:, None] + in_space(lattice.positions())  # (copies, sites, 3)
+
+        turned_spins = []
         for spins, spiral in zip(self._dipoles(), self._spirals):
-            angles = np.outer(origins @ spiral.k, 2 * np.pi * spiral.axis) if spiral else np.zeros((len(origins), 3))
-            blocks.append(np.einsum("cab,sb->csa", Rotation.from_rotvec(angles).as_matrix(), spins).reshape(-1, 3))
-        points, sites = np.divmod(np.arange(sweep.points * len(positions)), len(positions))
-        columns = {"site": sites, "sublattice": sites % len(lattice.basis)}
-        columns |= zip("xyz", positions[sites].T)
-        columns |= zip(("Sx", "Sy", "Sz"), np.concatenate(blocks).T)
-        return with_parameters(pd.DataFrame(columns), sweep.columns, points)
+            if spiral:
+                rotation_vectors = np.outer(origins @ spiral.k, 2 * np.pi * spiral.axis)
+            else:
+                rotation_vectors = np.zeros((len(origins), 3))
+            rotations = Rotation.from_rotvec(rotation_vectors).as_matrix()
+            turned_spins.append(np.einsum("cab,sb->csa", rotations, spins).reshape(-1, 3))
+        return self._spin_table(positions.reshape(-1, 3), np.concatenate(turned_spins))
 
     def _ordering_vector(self, point: int, spins: np.ndarray) -> np.ndarray:
-        """Of the (sites, 3) dipoles `spins`, or of all multipoles where it is those that order."""
-        if spiral := self._spirals[point]:
+        """(d,): that of one sweep point, whose dipoles are `spins` (sites, 3)."""
+        spiral = self._spirals[point]
+        if spiral:
             return spiral.k
-        system = self._system
-        member = system.sweep.select([point])
-        c = system.layout.complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
-        multipoles = (c[:, :, None] * c[:, None].conj()).reshape(len(c), -1)
-        # A field induces short or uniform dipoles beside any order. The order is then that of what alternates.
-        full_length = max(space.spin or 0.0 for space in system.spaces)
-        are_short = np.linalg.norm(spins, axis=1).max() < max(full_length / 2, NO_DIPOLE)
-        are_uniform = modulation(system, member, spins) < NO_DIPOLE
-        # Disorder and edges make any state vary a little, which is no order unless there is nothing else.
-        has_dipoles = np.abs(spins).max() > NO_DIPOLE
-        is_regular = all(system.lattice.periodic) and not system.varies_in_space
-        dipoles_are_induced = is_regular and (are_short or are_uniform)
-        if (dipoles_are_induced or not has_dipoles) and modulation(system, member, multipoles) > NO_DIPOLE:
-            return ordering_vector(system, member, multipoles, modulated=True)
-        return ordering_vector(system, member, spins if has_dipoles else multipoles)
+        member = self._system.sweep.select([point])
+        c = self._system.layout.complex_amplitudes(self._ground.amplitudes[:, point]).numpy()
+        return state_ordering_vector(self._system, member, c, spins)
 
     def _linearised(self, point: int, y: Tensor | None = None) -> Linearisation:
-        """About this state, or about another one (params, sites)."""
-        member, y = self._system.sweep.select([point]), self._state[:, point] if y is None else y
+        """One sweep point's linear equations about this state, or about another state `y` (params, sites)."""
+        member = self._system.sweep.select([point])
+        if y is None:
+            y = self._state[:, point]
         return Linearisation(self._cell, member, y, self._scales[point], self._spirals[point])
 
     def _flat(self, point: int) -> float:
         """The relative curvature that cannot be told from 0, given the force that is left."""
-        return float(np.clip(30 * self._ground.residual[point].item(), LEAST_FLAT, MOST_FLAT))
+        return float(np.clip(FLAT_PER_RESIDUAL * self._ground.residual[point].item(), MIN_FLAT, MAX_FLAT))
 
     def _where(self, point: int) -> str:
-        return f" at {label}" if (label := point_label(self._system.sweep.columns, point)) else ""
+        """The words that name a sweep point in a message. Without a sweep there are none."""
+        label = point_label(self._system.sweep.columns, point)
+        return f" at {label}" if label else ""
 
-    def _adopt(self, point: int, found: SpiralState) -> Spiral:
-        """The spiral is restated with the k of `table`, so that its harmonics refer to that."""
-        ground, lattice = self._ground, self._system.lattice
-        ground.amplitudes[:, point] = self._system.layout.with_amplitudes(ground.amplitudes[:, point], found.c)
-        ground.energy[point], ground.residual[point] = found.energy, found.residual
-        ground.starts[point], ground.found[point] = found.starts, found.found
-        self.__dict__.pop("_state", None)
-        k = spiral_vector(lattice, self._dipoles()[point], *found.spiral)
-        reversed_k = np.abs(folded(lattice.supercell @ (k - found.spiral.k))).max() > 1e-8
-        self._spirals[point] = spiral = Spiral(k, -found.spiral.axis if reversed_k else found.spiral.axis)
+    def _adopt(self, point: int, minimum: SpiralState) -> Spiral:
+        """Replace one sweep point's state by a spiral, and return that spiral as it is kept."""
+        ground = self._ground
+        lattice = self._system.lattice
+        ground.amplitudes[:, point] = self._system.layout.with_amplitudes(ground.amplitudes[:, point], minimum.c)
+        ground.energy[point] = minimum.energy
+        ground.residual[point] = minimum.residual
+        ground.starts[point] = minimum.starts
+        ground.found[point] = minimum.found
+        self.__dict__.pop("_state", None)  # it was cached from the old amplitudes
+
+        # The spiral is restated with the k that `table` shows, so that its harmonics refer to that. If this is the
+        # opposite k, the opposite axis keeps the spiral the same.
+        k = spiral_vector(lattice, self._dipoles()[point], minimum.spiral.k, minimum.spiral.axis)
+        is_opposite = np.abs(folded(lattice.supercell @ (k - minimum.spiral.k))).max() > SAME_TURN
+        spiral = Spiral(k, -minimum.spiral.axis if is_opposite else minimum.spiral.axis)
+        self._spirals[point] = spiral
         return spiral
 
 
-def _from_given(effective: EffectiveEnergy, given: Tensor, relaxing: bool) -> tuple[Minimum, str]:
-    """The state to expand about, and what became of the `given` one."""
-    system, before = effective.system, descend(effective, given, iterations=0)
-    if not relaxing:
-        if (force := float(before.residual.max())) > ACCEPTABLE:
-            warn(
-                f"The given state is not stationary: a relative force of {force:.1e} acts on it, so modes about it "
-                "mean little. Mend the state, or remove initial.relax = false."
-            )
-        return before, f"the state is as given: lowest energy {float(before.energy.min()):.10g} per site"
+def _kept_as_given(effective: EffectiveEnergy, given: Tensor) -> tuple[Minimum, str]:
+    """The `given` amplitudes (components, points, sites) as the state to expand about, and a note that says so."""
+    unmoved = descend(effective, given, iterations=0)
+    force = float(unmoved.residual.max())
+    if force > ACCEPTABLE:
+        warn(
+            f"The given state is not stationary: a relative force of {force:.1e} acts on it, so modes about it "
+            "mean little. Mend the state, or remove initial.relax = false."
+        )
+    return unmoved, f"the state is as given: lowest energy {float(unmoved.energy.min()):.10g} per site"
+
+
+def _relaxed(effective: EffectiveEnergy, given: Tensor) -> Minimum:
+    """The minimum below the `given` amplitudes (components, points, sites), with a warning if it is far from them."""
+    layout = effective.system.layout
+    before = descend(effective, given, iterations=0)
     after = polish(effective, relax(effective, given).amplitudes)
-    overlaps = (
-        (system.layout.complex_amplitudes(given).conj() * system.layout.complex_amplitudes(after.amplitudes))
-        .sum(-1)
-        .abs()
-    )
+    products = layout.complex_amplitudes(given).conj() * layout.complex_amplitudes(after.amplitudes)
+    overlaps = products.sum(-1).abs()  # (points, sites)
+    # The sine of the angle between two unit vectors is a distance that ignores their phases.
     distances = (1 - overlaps.square()).clamp(min=0).sqrt().amax(1)
-    if distances[worst := int(distances.argmax())] > MOVED:
+    worst = int(distances.argmax())
+    if distances[worst] > MAX_QUIET_MOVE:
         warn(
             f"The given state moved on relaxing: its energy fell from {float(before.energy[worst]):.8g} to "
             f"{float(after.energy[worst]):.8g} per site, and a site's overlap with its start is down to "
             f"{float(overlaps[worst].min()):.4f}. To keep the state as it is, set initial.relax = false."
         )
-    return after, ""
+    return after
 
 
 def find_state(system: System, initial: Initial, modes: Modes, seed: int, progress: bool) -> GroundState:
+    """The work of `ground_state`, for a model that is already lowered onto its magnetic cell."""
     require_builtin_terms(system, "a ground state")
     for key in system.timed_keys():
         if key != "bath.temperature":
             warn(f"{key} depends on time. The state and its modes are those of t = 0.")
     warn_if_unbounded(system, 0.0)
+
     members = system.sweep.one_per_point()
     effective = EffectiveEnergy(system, members, seed, CPU)
-    start = Start(system, dataclasses.replace(initial, phonons=None))
-    if modes.spiral and (
-        why := "a spiral is searched for, not given" if start.given is not None else why_no_spiral(system)
-    ):
-        raise InputError("modes.spiral", f"{why}. Remove this key, and give a magnetic cell.")
-    if start.given is None:
+    start = Start(system, dataclasses.replace(initial, phonons=None))  # the phonons are put at rest in any case
+    is_given = start.given is not None
+    if modes.spiral:
+        obstacle = "a spiral is searched for, not given" if is_given else why_no_spiral(system)
+        if obstacle:
+            raise InputError("modes.spiral", f"{obstacle}. Remove this key, and give a magnetic cell.")
+
+    note = ""
+    if is_given:
+        y = start.state(members, seed, CPU).detach().permute(2, 0, 1)[: system.params]
+        given = effective.point(y).contiguous()
+        if initial.relax:
+            minimum = _relaxed(effective, given)
+        else:
+            minimum, note = _kept_as_given(effective, given)
+        starts, finds = np.zeros((2, system.sweep.points), np.int64)  # nothing was searched for
+        ground = Ground(*minimum, starts, finds)
+    else:
         if not initial.relax:
             raise InputError("initial.relax", "there is no state to keep. Give initial.directions, amplitudes or file.")
-        found = find_ground(system, members, initial.starts, seed, CPU, progress)
-        minimum, note = polish(effective, standard_orientation(effective, found.amplitudes)), ""
-        ground = Ground(*minimum, found.starts, found.found)
-    else:
-        given = start.state(members, seed, CPU).detach().permute(2, 0, 1)[: system.params]
-        minimum, note = _from_given(effective, effective.point(given).contiguous(), initial.relax)
-        ground = Ground(*minimum, *np.zeros((2, system.sweep.points), np.int64))
+        lowest = find_ground(system, members, initial.starts, seed, CPU, progress)
+        minimum = polish(effective, standard_orientation(effective, lowest.amplitudes))
+        ground = Ground(*minimum, lowest.starts, lowest.found)
+
     state = GroundState(system, effective, ground, note)
-    verdicts = review(state, modes, initial.starts if start.given is None else 0, seed)
+    # The review may replace a state by a spiral, so the report on the search comes after it.
+    verdicts = review(state, modes, 0 if is_given else initial.starts, seed)
     state._notes = [note or report(ground), *verdicts]
     return state
 
@@ -224,11 +290,24 @@ def find_state(system: System, initial: Initial, modes: Modes, seed: int, progre
 def ground_state(
     model: Model, initial: Initial | None = None, modes: Modes | None = None, *, seed: int = 0, progress: bool = False
 ) -> GroundState:
-    """The lowest minimum of the energy at t = 0, or the minimum below `initial` if that gives a state.
+    """The lowest minimum of the classical energy at t = 0, or the minimum below a given state.
 
-    The lattice, or `modes.cell`, is the magnetic cell. Random starts go on until several have found the lowest energy.
-    A warning says if they did not, or if a wave that does not fit the cell lowers the energy, and names a better cell.
-    With `modes.spiral`, or if a single chemical cell is asked for and the order is incommensurate, it is a spiral.
+    Random starts go on until several have found the lowest energy. A warning says if they did not, or if a wave that
+    does not fit the magnetic cell lowers the energy, and names a better cell. The state is a spiral if `modes.spiral`
+    asks for one, or if the cell is a single chemical cell and the order is incommensurate.
+
+    For the modes about the state too, use `Excitations`. To start a run from it, use `Initial("ground")`.
+
+    Args:
+        model: The model. Its lattice is the magnetic cell, unless `modes.cell` gives one.
+        initial: Its `starts` is the least number of random starts. If it gives a state, that is relaxed instead, or
+            with `relax=False` kept as it is.
+        modes: Only its `cell` and `spiral` matter here.
+        seed: The seed of the random starts.
+        progress: Whether a long search shows a progress bar.
+
+    Returns:
+        The state of each sweep point, with tables of its energy, order and spins.
 
     >>> import torchepld as ep
     >>> model = ep.Model(ep.Lattice("triangular", 3), ep.Site(0.5), [ep.Bond("dot(S_i, S_j)", shell=1)])
@@ -236,11 +315,10 @@ def ground_state(
     [{'energy': -0.375, 'k1': 0.3333, 'k2': 0.3333}]
     """
     modes = modes or Modes()
-    key = "lattice.size" if modes.cell is None else "modes.cell"
+    key = size_key(modes.cell)
+    # Lowering takes memory itself, so a rough bound is checked before it, and the true need after it.
     memory.require({key: resized(model, modes.cell).lattice.sites * memory.LEAST_PER_SITE}, CPU)
     system = lower_cell(model, modes.cell)
-    numbers = (
-        system.sweep.points * system.layout.amplitude_count * system.lattice.sites
-    )  # all points are polished together
-    memory.require({key: max(search_bytes(system), BYTES_PER_NUMBER * numbers)}, CPU)
+    polished_numbers = system.sweep.points * system.layout.amplitude_count * system.lattice.sites  # all points at once
+    memory.require({key: max(search_bytes(system), BYTES_PER_NUMBER * polished_numbers)}, CPU)
     return find_state(system, initial or Initial(), modes, seed, progress)

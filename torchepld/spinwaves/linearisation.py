@@ -1,229 +1,295 @@
 """The equations of motion, linearised about a stationary state, from the energy's polynomial.
 
-The lattice is the magnetic cell. A small displacement x obeys  (Omega - Gamma) dx/dt = H(q) x,  where Omega is the
-symplectic form and Gamma the friction of the baths. Its solutions go as exp(i q.R - i W t), with R the translation of
-a copy of the cell. In a spiral, x is measured in each copy's own, turned frame.
+The lattice is the magnetic cell. A small displacement goes as x exp(i q.R), where R is the translation of a copy of the
+cell, and obeys
 
-x holds the electrons' tangents, then the local modes, then the amplitudes of the collective ones. Each boson's
-coordinate is in the unit that makes it as stiff as the electrons, so that no threshold depends on a length or a mass.
+    (Omega - Gamma) dx/dt = H(q) x.
+
+This module builds the Hessian H(q) and the *form* Omega - Gamma, the symplectic form less the friction of the baths.
+`modes.py` solves the equation.
+
+Two sets of variables appear. The *displacements* are those of `site_frames.py`: equally many on every site, so some
+are only padding. The *coordinates* x are those that truly move: the electrons' tangents, then the local bosons, then
+the amplitudes of the collective modes at this q. Each boson's coordinate is in the unit that makes it as stiff as the
+electrons, so that no threshold depends on a unit of length or of mass.
+
+The method:
+
+1. The energy E is a polynomial in the components z of the nodes (`hessian.py`), and z depends on the displacements u
+   (`site_frames.py`). By the chain rule,
+
+       d2E/du du = (dz/du)^T (d2E/dz dz) (dz/du)  +  dE/dz . d2z/du du.
+
+   The first term joins two nodes. The second acts within one: it is the cost of turning a site out of its mean field.
+2. Each pair of nodes adds to the block H_R, where R is the translation between their copies of the cell. The blocks
+   are made once, and then H(q) = sum_R H_R exp(i q.R). The phases are those of whole cells. Positions within the cell
+   enter only the modes' weights.
+3. In a spiral each node's frame is turned with its copy of the cell. The energy is symmetric under that turn, so in
+   these frames H_R again depends on R alone.
+4. A long-range term enters twice. Its static field is among the z, and so in the mean field of step 1. The change of
+   that field, and the term's own modes, have no finite range in R, so the term gives them at each q (`BlochTerm`).
+5. The form is one block for each site (`site_forms.py`), and one for each set of collective modes.
+6. A parameter changes H directly, and also by moving the stationary state. The minimiser passes no derivatives, so
+   the second part comes from the implicit function theorem (`Linearisation._response_to_parameters`).
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.charts import symplectic_form
-from ..energy.coefficient import Coefficient
 from ..energy.hamiltonian import Hamiltonian
-from ..energy.long_range import BlochTerm, CollectiveModes, PairTerm
-from ..energy.phonons.atoms import Atoms
-from ..energy.phonons.modes import ModeSet
+from ..energy.long_range import BlochTerm, CollectiveModes, LongRange, PairTerm
 from ..energy.rotations import Spiral
 from ..energy.sweep import Members
 from ..energy.system import SiteOperator
-from .hessian import Unwrapped
+from .hessian import UnwrappedCell
+from .site_forms import boson_displacements, site_forms
 from .site_frames import Frames, curvature_in_field, expansion, operator_slopes
 
-FLAT = 1e-9  # a state does not yield to a parameter along directions whose relative curvature is less
+# A state yields to a parameter only along directions of at least this relative curvature. Along a Goldstone mode the
+# response would be rounding divided by rounding.
+MIN_YIELDING_CURVATURE = 1e-9
 
 
 class Bloch(NamedTuple):
-    """The equations at a batch of wave vectors."""
+    """The equations for n coordinates at a batch of wave vectors. At a single one the axis q is left out."""
 
     hessian: Tensor  # (q, n, n)
     form: Tensor  # (q, n, n): Omega - Gamma
-    displacements: Tensor  # (q | 1, sites * displacements, n): those of the sites, per unit of x
-
-
-class _SiteValues:
-    """What `ModeSet.rate` needs, for all sites at once."""
-
-    stack = staticmethod(torch.stack)
-
-    def __init__(self, values: Any) -> None:
-        self.values = values
-
-    def value(self, coefficient: Coefficient) -> Tensor:
-        return self.values[coefficient][0]
-
-    def once(self, make: Any, *arguments: Any) -> Any:
-        return make(*arguments)
+    displacements: Tensor  # (q | 1, sites * displacements, n): those of the sites, per unit of each coordinate
 
 
 class Linearisation:
-    """Of one member about the stationary state `y` (params, sites). `scale` is the size of a usual force.
+    """The linear equations of one member about a stationary state. `at` gives them at any wave vectors.
 
     Derivatives by the parameters pass through, and include the change of the state itself.
+
+    Args:
+        cell: The energy of the magnetic cell.
+        member: The one member whose parameters apply.
+        y: (params, sites), the stationary state.
+        scale: The size of a usual force.
+        spiral: How the copies of the cell are turned, if they are.
+
+    Attributes:
+        frames: The state, with its tangents.
+        scale: The unit of all thresholds: the given one, or the stiffest coupling between electrons if that is more.
+        electrons: How many of the coordinates, counted from the first, are the electrons'.
+        size: The most coordinates that any q has.
     """
 
-    def __init__(self, cell: Unwrapped, member: Members, y: Tensor, scale: float, spiral: Spiral | None = None) -> None:
-        self.cell, self.system, self.spiral, self.scale = cell, cell.system, spiral, scale
+    def __init__(
+        self, cell: UnwrappedCell, member: Members, y: Tensor, scale: float, spiral: Spiral | None = None
+    ) -> None:
+        self.cell = cell
+        self.system = cell.system
+        self.spiral = spiral
+        self.scale = scale
         self.hamiltonian = Hamiltonian(self.system, member)
         self.values = self.hamiltonian.values(0)
         self._strengths = cell.strengths(self.values)
         occupancy = self.values[self.system.occupancy][0].detach() if self.system.occupancy else torch.ones(1)
         self._occupancy = occupancy.expand(self.system.lattice.sites)
+
         self._build(Frames.of(self.system, y.detach()))
-        if spiral is None and (shift := self._yielding()) is not None:
-            self._build(self.frames.moved(shift))
-
-    def _build(self, frames: Frames) -> None:
-        self.frames = frames
-        forms, used = self._site_forms()
-        electronic = torch.arange(used.shape[1]) < frames.tangents.shape[1]
-        self.electrons = int((used & electronic).sum())
-        self._kept = torch.cat([(used & part).flatten().nonzero()[:, 0] for part in (electronic, ~electronic)])
-        self._translations, self._blocks = self._local_hessian()
-        self._units = self._local_units()[self._kept]
-        self._form = torch.block_diag(*forms)[self._kept][:, self._kept] * self._units[:, None] * self._units + 0j
-        self._selection = torch.eye(used.numel(), dtype=torch.complex128)[:, self._kept] * self._units
-        self._collective = [term for term in self.system.long_range if isinstance(term, CollectiveModes)]
-        self.size = len(self._kept) + sum(2 * len(term.slots) * len(used) for term in self._collective)  # at most
-        self._sources = [self._spread(self.slopes(term.sources)) + 0j for term in self.system.long_range]
-
-    def _local_units(self) -> Tensor:
-        """(sites * displacements,). A coordinate without any stiffness takes the inverse unit of its momentum."""
-        first = self.frames.tangents.shape[1]
-        stiffness = self._blocks.detach().diagonal(0, 1, 2).abs().amax(0).view(self.system.lattice.sites, -1)
-        bosons = stiffness[:, first:]
-        own = torch.where(bosons > 0, self.scale / bosons, 1).sqrt()
-        units = torch.where(bosons > 0, own, 1 / own.roll(self.system.modes, 1))
-        return torch.nn.functional.pad(units, (first, 0), value=1).flatten()
+        # The state's response needs the Hessian, and the Hessian's derivative needs the response. So it is built twice.
+        response = self._response_to_parameters() if spiral is None else None
+        if response is not None:
+            self._build(self.frames.moved(response))
 
     def slopes(self, operators: Sequence[SiteOperator], frames: Frames | None = None) -> Tensor:
-        """(operators, sites, displacements): how each site's operators change."""
+        """(operators, sites, displacements): how each site's operators change, in this state or in other `frames`."""
         return operator_slopes(self.system, frames or self.frames, operators) * self._occupancy[:, None]
 
-    @staticmethod
-    def _spread(slopes: Tensor) -> Tensor:
-        """(operators * sites, sites * displacements)."""
-        return torch.cat([torch.block_diag(*rows[:, None]) for rows in slopes])
+    def at(self, q: np.ndarray) -> Bloch:
+        """The equations at the wave vectors `q` (q, d), in reciprocal lattice units."""
+        # Whole reciprocal lattice vectors change no phase. Taking them off first keeps the digits in a far zone.
+        angles = torch.tensor(2 * np.pi * (q - q.round()) @ self._translations.T)  # (q, copies)
+        # The blocks are real, so two real sums do the Fourier transform without a complex copy of them.
+        local_hessians = torch.complex(
+            torch.tensordot(angles.cos(), self._blocks, 1), torch.tensordot(angles.sin(), self._blocks, 1)
+        )  # (q, sites * displacements, sites * displacements)
+        if not self.system.long_range:
+            hessian = local_hessians[:, self._kept][..., self._kept] * self._units[:, None] * self._units
+            return Bloch(hessian, self._form.expand(len(q), -1, -1), self._local_displacements[None])
 
-    def _site_forms(self) -> tuple[Tensor, Tensor]:
-        """Omega - Gamma within each site, and (sites, displacements) which of them exist and are local."""
-        system, tangents, count = self.system, self.frames.tangents, self.system.modes
-        weights, first = self.hamiltonian.berry_weights[:, None, None], tangents.shape[1]
-        forms = torch.nn.functional.pad(weights * symplectic_form(tangents), (0, 2 * count, 0, 2 * count))
-        used = torch.zeros(forms.shape[:2], dtype=torch.bool)
-        used[:, :first] = (tangents.detach().norm(dim=2) > 0.5) & (self._occupancy[:, None] != 0)
-        for modes in system.phonons:
-            if modes.is_local:
-                places = torch.tensor([first + part * count + slot for part in (0, 1) for slot in modes.slots])
-                forms[:, places[:, None], places], used[:, places] = self._mode_forms(modes)
-            if modes.is_local and isinstance(modes, Atoms):  # the reservoirs' force -friction M du/dt
-                for slot in modes.slots:
-                    mass, rate = (self.values[modes.in_slot(each, slot)][0] for each in (modes.masses, modes.frictions))
-                    forms[:, first + slot, first + slot] -= mass * rate
-        for term in system.friction:
-            slopes = self.slopes(term.operators)
-            strength = self.values[term.strength][0].expand(len(forms))
-            forms = forms - torch.einsum("xsp,s,xsq->spq", slopes, strength, slopes)
-        return forms, used
+        by_q = [self._with_long_range(one_q, local_hessian) for one_q, local_hessian in zip(q, local_hessians)]
+        size = max(len(bloch.form) for bloch in by_q)
+        hessians, forms, displacements = zip(*(self._padded(bloch, size) for bloch in by_q))
+        return Bloch(torch.stack(hessians), torch.stack(forms), torch.stack(displacements))
 
-    def _mode_forms(self, modes: ModeSet) -> tuple[Tensor, Tensor]:
-        """The inverse of their mobility, which their rate under each unit gradient gives; and which of them move."""
-        lattice, count = self.system.lattice, 2 * len(modes.slots)
-        units = torch.eye(count, dtype=torch.float64).view(count, 2, -1, 1).expand(-1, -1, -1, lattice.sites)
-        site: Any = _SiteValues(self.values)
-        mobility = torch.stack([modes.rate(site, unit, None).flatten(0, 1) for unit in units]).permute(2, 1, 0)
-        held = torch.tensor([[modes.has(b, slot) for slot in modes.slots] for b in self.system.sublattices])
-        moving = held.repeat(lattice.cells, 2) & (mobility != 0).any(2)
-        return torch.linalg.inv(torch.where(moving[:, None] & moving[..., None], mobility, torch.eye(count))), moving
+    def _build(self, frames: Frames) -> None:
+        """Work out all that does not depend on q."""
+        system = self.system
+        self.frames = frames
+        forms, is_coordinate = site_forms(system, self.values, frames, self.hamiltonian.berry_weights, self._occupancy)
 
-    def _fields(self) -> dict[int, Tensor]:
-        """What the long-range terms exert on each node."""
+        # Where the local coordinates stand among the flattened (sites, displacements). The electrons' come first.
+        is_electronic = torch.arange(is_coordinate.shape[1]) < frames.tangent_count
+        electron_places = (is_coordinate & is_electronic).flatten().nonzero()[:, 0]
+        boson_places = (is_coordinate & ~is_electronic).flatten().nonzero()[:, 0]
+        self._kept = torch.cat([electron_places, boson_places])
+        self.electrons = len(electron_places)
+
+        self._translations, self._blocks = self._local_hessian()
+        self._units = self._displacement_units()[self._kept]
+        self._form = torch.block_diag(*forms)[self._kept][:, self._kept] * self._units[:, None] * self._units + 0j
+        # (sites * displacements, local coordinates)
+        self._local_displacements = (
+            torch.eye(is_coordinate.numel(), dtype=torch.complex128)[:, self._kept] * self._units
+        )
+
+        collective_slots = sum(len(term.slots) for term in system.long_range if isinstance(term, CollectiveModes))
+        self.size = len(self._kept) + 2 * collective_slots * system.lattice.sites
+        self._source_slopes = [_site_diagonal(self.slopes(term.sources)) + 0j for term in system.long_range]
+
+    def _local_hessian(self) -> tuple[np.ndarray, Tensor]:
+        """The translations R (copies, d), and the blocks H_R (copies, sites * displacements, sites * displacements).
+
+        These are steps 1 to 3 of the module's docstring. It also raises `scale` to the stiffest coupling.
+        """
+        system = self.system
+        cell = self.cell
+        frames = self.frames.select(cell.sites)  # one for each node
+        if self.spiral:
+            frames = frames.turned(self.spiral.unitaries(system, cell.sites, self.spiral.angles(cell.shifts)))
+
+        # The two terms of the chain rule: (pairs | nodes, displacements, displacements)
+        z, slopes = expansion(system, frames, cell.components, self._static_fields())
+        curvatures = cell.curvatures(z, self._strengths)
+        between_nodes = slopes[curvatures.first].mT @ curvatures.blocks @ slopes[curvatures.second]
+        within_nodes = curvature_in_field(system, frames, cell.components, cell.gradient(z, self._strengths))
+
+        # The crystal is periodic, so a pair counts only by its two sites and the translation between their copies.
+        # That also gathers a site's whole mean field from all the nodes that are copies of it.
+        nodes = torch.arange(len(cell.sites))
+        row_nodes = torch.cat([curvatures.first, nodes])
+        column_nodes = torch.cat([curvatures.second, nodes])
+        separations = cell.shifts[column_nodes.numpy()] - cell.shifts[row_nodes.numpy()]
+        translations, translation_index = np.unique(separations, axis=0, return_inverse=True)
+        site_of_node = torch.tensor(cell.sites)
+        block_index = (torch.tensor(translation_index.ravel()), site_of_node[row_nodes], site_of_node[column_nodes])
+        sites = system.lattice.sites
+        per_site = slopes.shape[2]
+        blocks = z.new_zeros(len(translations), sites, sites, per_site, per_site)
+        blocks = blocks.index_put(block_index, torch.cat([between_nodes, within_nodes]), accumulate=True)
+
+        # Bonds may cancel in every force of a small cell, so they too set the scale of rounding.
+        electronic = between_nodes.detach()[:, : frames.tangent_count, : frames.tangent_count]
+        stiffest_coupling = float(electronic.abs().max()) if electronic.numel() else 0
+        self.scale = max(self.scale, stiffest_coupling)
+        return translations, blocks.transpose(2, 3).reshape(len(translations), sites * per_site, -1)
+
+    def _static_fields(self) -> dict[int, Tensor]:
+        """What the long-range terms exert on each node in the stationary state: (nodes,), by the field's number."""
         y = self.frames.state()[:, None]
-        found: dict[int, Tensor] = {}
+        fields: dict[int, Tensor] = {}
         for term in self.system.long_range:
             if isinstance(term, PairTerm):
                 field = term.field(self.hamiltonian.sources[term](y, self.values), self.values)
             else:
                 assert isinstance(term, CollectiveModes)
                 field = term.field(self.hamiltonian.coordinates(y, term.slots), self.values)
-            found |= dict(zip(term.fields, field[:, 0, self.cell.sites]))
-        return found
+            fields.update(zip(term.fields, field[:, 0, self.cell.sites]))
+        return fields
 
-    def _local_hessian(self) -> tuple[np.ndarray, Tensor]:
-        """The translations R (copies, d), and the Hessian's block between the cell and each copy."""
-        system, cell, sites = self.system, self.cell, torch.tensor(self.cell.sites)
-        frames = self.frames.select(cell.sites)
-        if self.spiral:
-            frames = frames.turned(self.spiral.unitaries(system, cell.sites, self.spiral.angles(cell.shifts)))
-        z, slopes = expansion(system, frames, cell.components, self._fields())
-        first, second, curvatures = cell.curvatures(z, self._strengths)
-        between = slopes[first].mT @ curvatures @ slopes[second]
-        within = curvature_in_field(system, frames, cell.components, cell.slopes(z, self._strengths))
-        nodes = torch.arange(len(sites))
-        first, second = torch.cat([first, nodes]), torch.cat([second, nodes])
-        apart = cell.shifts[second.numpy()] - cell.shifts[first.numpy()]
-        translations, copy = np.unique(apart, axis=0, return_inverse=True)
-        count, width = system.lattice.sites, slopes.shape[2]
-        place = torch.tensor(copy.ravel()), sites[first], sites[second]
-        blocks = z.new_zeros(len(translations), count, count, width, width)
-        blocks = blocks.index_put(place, torch.cat([between, within]), accumulate=True)
-        # Bonds may cancel in every force of a small cell, so they too set the scale of rounding.
-        electronic = between.detach()[:, : frames.tangents.shape[1], : frames.tangents.shape[1]]
-        self.scale = max(self.scale, float(electronic.abs().max()) if electronic.numel() else 0)
-        return translations, blocks.transpose(2, 3).reshape(len(translations), count * width, -1)
+    def _displacement_units(self) -> Tensor:
+        """(sites * displacements,): 1 for the electrons, and for a boson the unit in which its stiffness is `scale`."""
+        first_boson = self.frames.tangent_count
+        diagonal = self._blocks.detach().diagonal(0, 1, 2).abs().amax(0)
+        stiffness = diagonal.view(self.system.lattice.sites, -1)[:, first_boson:]  # (sites, 2M)
+        units = torch.where(stiffness > 0, self.scale / stiffness, 1).sqrt()
+        # A coordinate without any stiffness takes the inverse unit of its momentum, which leaves their form as it is.
+        conjugate_units = units.roll(self.system.modes, 1)
+        units = torch.where(stiffness > 0, units, 1 / conjugate_units)
+        return torch.nn.functional.pad(units, (first_boson, 0), value=1).flatten()
 
-    def at(self, q: np.ndarray) -> Bloch:
-        """At (q, d) wave vectors, in reciprocal lattice units."""
-        angles = torch.tensor(2 * np.pi * (q - q.round()) @ self._translations.T)
-        local = torch.complex(*(torch.tensordot(part, self._blocks, 1) for part in (angles.cos(), angles.sin())))
-        if not self.system.long_range:
-            hessian = local[:, self._kept][..., self._kept] * self._units[:, None] * self._units
-            return Bloch(hessian, self._form.expand(len(q), -1, -1), self._selection[None])
-        each = [self._with_long_range(one, hessian) for one, hessian in zip(q, local)]
-        size = max(len(bloch.form) for bloch in each)
-        return Bloch(*map(torch.stack, zip(*(self._padded(bloch, size) for bloch in each))))
+    def _with_long_range(self, q: np.ndarray, local_hessian: Tensor) -> Bloch:
+        """The equations at one `q` (d,), from the local terms' Hessian by the displacements. This is step 4."""
+        long_range = self.system.long_range
+        bloch_terms = [self._in_units(term.bloch(q, self.values)) for term in long_range]
 
-    def _with_long_range(self, q: np.ndarray, local: Tensor) -> Bloch:
-        terms = [self._in_units(term.bloch(q, self.values)) for term in self.system.long_range]
-        own = [self._displacements(owner, term) for owner, term in zip(self.system.long_range, terms)]
-        displacements = torch.cat([self._selection, *own], 1)
-        hessian, start = displacements.mH @ local @ displacements, len(self._kept)
+        # A collective mode displaces the bosons of all sites, and so feels the local terms too.
+        collective = [self._collective_displacements(*pair) for pair in zip(long_range, bloch_terms)]
+        displacements = torch.cat([self._local_displacements, *collective], 1)
+        hessian = displacements.mH @ local_hessian @ displacements
+
+        # Each term has its Hessian by (its sources, its own modes). The Jacobian gives those variables per unit of x.
         identity = torch.eye(len(hessian), dtype=torch.complex128)
-        for term, sources in zip(terms, self._sources):
-            rows = torch.cat([sources @ displacements, identity[start : start + len(term.form)]])
-            hessian, start = hessian + rows.mH @ term.hessian.to(rows.dtype) @ rows, start + len(term.form)
-        return Bloch(hessian, torch.block_diag(self._form, *(term.form + 0j for term in terms)), displacements)
+        first_mode = len(self._kept)
+        for bloch_term, source_slopes in zip(bloch_terms, self._source_slopes):
+            mode_count = len(bloch_term.form)
+            jacobian = torch.cat([source_slopes @ displacements, identity[first_mode : first_mode + mode_count]])
+            hessian = hessian + jacobian.mH @ bloch_term.hessian.to(jacobian.dtype) @ jacobian
+            first_mode += mode_count
+
+        form = torch.block_diag(self._form, *(bloch_term.form + 0j for bloch_term in bloch_terms))
+        return Bloch(hessian, form, displacements)
 
     def _in_units(self, term: BlochTerm) -> BlochTerm:
-        sources = len(term.hessian) - len(term.form)
-        stiffness = term.hessian.detach().diagonal()[sources:].abs()
-        units = torch.where(stiffness > 0, self.scale / stiffness, 1).sqrt()
-        every = torch.nn.functional.pad(units, (sources, 0), value=1)
+        """The `term` with each of its own modes in the unit in which its stiffness is `scale`."""
+        source_count = len(term.hessian) - len(term.form)
+        stiffness = term.hessian.detach().diagonal()[source_count:].abs()
+        mode_units = torch.where(stiffness > 0, self.scale / stiffness, 1).sqrt()
+        all_units = torch.nn.functional.pad(mode_units, (source_count, 0), value=1)
         return BlochTerm(
-            term.hessian * every[:, None] * every, term.form * units[:, None] * units, term.coordinates * units
+            term.hessian * all_units[:, None] * all_units,
+            term.form * mode_units[:, None] * mode_units,
+            term.coordinates * mode_units,
         )
 
-    def _displacements(self, owner: Any, term: BlochTerm) -> Tensor:
-        """(sites * displacements, the term's modes)."""
-        sites, first, count = self.system.lattice.sites, self.frames.tangents.shape[1], self.system.modes
-        found = self._form.new_zeros(sites, first + 2 * count, len(term.form))
-        if len(term.form):
-            places = [first + part * count + slot for part in (0, 1) for slot in owner.slots]
-            found[:, places] = term.coordinates.flatten(0, 1).transpose(0, 1).to(found.dtype)
-        return found.flatten(0, 1)
+    def _collective_displacements(self, term: LongRange, bloch_term: BlochTerm) -> Tensor:
+        """(sites * displacements, the term's modes): how each of a long-range term's own modes displaces the sites."""
+        per_site = self.frames.tangent_count + 2 * self.system.modes
+        mode_count = len(bloch_term.form)
+        displacements = self._form.new_zeros(self.system.lattice.sites, per_site, mode_count)
+        if mode_count:
+            assert isinstance(term, CollectiveModes)
+            places = boson_displacements(self.system, self.frames, term.slots)
+            by_site = bloch_term.coordinates.flatten(0, 1).transpose(0, 1)  # (sites, 2 slots, modes)
+            displacements[:, places] = by_site.to(displacements.dtype)
+        return displacements.flatten(0, 1)
 
     def _padded(self, bloch: Bloch, size: int) -> Bloch:
-        """Where a q has fewer modes, the spare coordinates get a negative frequency, and so drop out."""
-        spare = torch.eye(size - len(bloch.form), dtype=torch.complex128)
-        hessian, form = torch.block_diag(bloch.hessian, self.scale * spare), torch.block_diag(bloch.form, -1j * spare)
-        return Bloch(hessian, form, torch.nn.functional.pad(bloch.displacements, (0, len(spare))))
+        """The equations at one q, with spare coordinates up to `size`, so that all q fit in one batch.
 
-    def _yielding(self) -> Tensor | None:
-        """(sites, displacements): zeros, whose derivative by the parameters is that of the stationary state."""
+        A spare one obeys -i dx/dt = scale x. It is stable, and has the frequency -scale, so the solver drops it.
+        """
+        spare = torch.eye(size - len(bloch.form), dtype=torch.complex128)
+        hessian = torch.block_diag(bloch.hessian, self.scale * spare)
+        form = torch.block_diag(bloch.form, -1j * spare)
+        displacements = torch.nn.functional.pad(bloch.displacements, (0, len(spare)))
+        return Bloch(hessian, form, displacements)
+
+    def _response_to_parameters(self) -> Tensor | None:
+        """(sites, displacements): zeros, whose derivative by the parameters is that of the stationary state.
+
+        The force vanishes in the stationary state. If a parameter changes it by df, the state moves by H(q = 0)^-1 df
+        to cancel that. `force - force.detach()` serves as df, since it has the value 0 and the force's derivative.
+        The result is None if no parameter asks for derivatives.
+        """
         if not torch.is_grad_enabled():
             return None
         if not self.hamiltonian.total(self.frames.state()[:, None], self.values).requires_grad:
             return None
-        shift = self._blocks.new_zeros(self.system.lattice.sites, self._blocks.shape[1] // self.system.lattice.sites)
-        energy = self.hamiltonian.total(self.frames.moved(shift.requires_grad_()).state()[:, None], self.values)
+        sites = self.system.lattice.sites
+        shift = self._blocks.new_zeros(sites, self._blocks.shape[1] // sites).requires_grad_()
+        energy = self.hamiltonian.total(self.frames.moved(shift).state()[:, None], self.values)
         force = -torch.autograd.grad(energy.sum(), shift, create_graph=True)[0].flatten()
-        hessian, _, displacements = (part[0].detach() for part in self.at(np.zeros((1, len(self.system.origin)))))
-        compliance = torch.linalg.pinv(hessian, atol=FLAT * self.scale, hermitian=True)
-        return ((displacements @ compliance @ displacements.mH).real @ (force - force.detach())).view_as(shift)
+
+        zone_centre = np.zeros((1, len(self.system.origin)))
+        hessian, _, displacements = (matrices[0].detach() for matrices in self.at(zone_centre))
+        compliance = torch.linalg.pinv(hessian, atol=MIN_YIELDING_CURVATURE * self.scale, hermitian=True)
+        site_compliance = (displacements @ compliance @ displacements.mH).real
+        return (site_compliance @ (force - force.detach())).view_as(shift)
+
+
+def _site_diagonal(slopes: Tensor) -> Tensor:
+    """From (operators, sites, displacements) to the matrix (operators * sites, sites * displacements).
+
+    An operator changes only with the displacements of its own site, so each operator's rows are block diagonal.
+    """
+    return torch.cat([torch.block_diag(*by_site[:, None]) for by_site in slopes])

@@ -1,8 +1,40 @@
-"""The normal modes of  (Omega - Gamma) dx/dt = H x,  for a batch of wave vectors.
+"""The normal modes of  F dx/dt = H x,  for a batch of wave vectors.
 
-Write H = K* S K, with signs S. Then y = K x obeys  W y = i K (Omega - Gamma)^-1 K* S y,  and this matrix is Hermitian
-for a stable state without friction (Colpa's method). The directions in which H is flat are taken out of K, so a
-Goldstone mode is 0 to rounding, and not to its square root. All thresholds are relative.
+H is the Hessian of the energy. The *form* F = Omega - Gamma is the symplectic form, which is anti-Hermitian, less the
+friction, which is Hermitian. `linearisation.py` builds both. A star is the conjugate transpose, and n is the length
+of x.
+
+The problem. A mode goes as x exp(-i W t), with W = omega - i width. So it is an eigenvector of the *dynamical matrix*
+
+    M = i F^-1 H,    M x = W x.
+
+M is not Hermitian, and at the Goldstone mode of an antiferromagnet it cannot even be diagonalised: it has a Jordan
+block, whose eigenvalue 0 a general eigensolver gets only to the square root of the rounding error.
+
+The method is Colpa's, extended to friction, to unstable states and to flat directions.
+
+1. Scale the coordinates so that no diagonal element of H exceeds 1. All thresholds are then relative.
+2. Diagonalise H = V diag(curvatures) V*. A curvature too small to tell from 0 is set to 0, and its axis is a *flat
+   direction*. Then H = K* S K, with the *root* K = sqrt|curvatures| V* and the signs S of the curvatures. Colpa takes
+   the Cholesky factor for K, but that exists only if all curvatures are positive.
+3. Multiply M x = W x by K. The *reduced* vector y = K x obeys
+
+       W y = (K i F^-1 K* S) y.
+
+   Without friction i F^-1 is Hermitian, and in a stable state S drops out. The matrix is then Hermitian, and all W are
+   real and exact to rounding, a Goldstone mode's too. Otherwise a general eigensolver is used.
+4. Go back by x = i F^-1 K* S y / W, which needs no inverse of K. That fails only at W = 0, and the modes there are
+   made from the flat directions themselves.
+5. The real displacement is the sum of a wave and its conjugate, so every solution at (q, W) has a *twin* at (-q, -W*).
+   Only those with omega >= 0 are kept.
+6. Normalise each mode to one quantum. With G = Omega / i, a frictionless mode has the energy x* H x = W x* G x, so
+   x* G x is its number of quanta. This is the paraunitary normalisation of a Bogoliubov transformation.
+7. Within a degenerate level any basis is as good as another. Choose the one that is orthogonal under G, and in which
+   the brightest mode takes as much intensity as it can.
+8. The derivative of an eigensolver is infinite at a degeneracy. So all this runs outside autograd, and first-order
+   perturbation theory supplies the derivatives afterwards.
+
+The number of modes may differ from q to q. So results have a common number of *places*, some of which are empty.
 """
 
 from typing import NamedTuple
@@ -10,180 +42,269 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-SAME_FREQUENCY = 1e-9  # of the highest one
-NO_QUANTA = 1e-7  # x* G x, relative to |x| |G x|
+# Modes whose frequencies differ by less than this share of the highest one are degenerate.
+SAME_FREQUENCY = 1e-9
+# x* G x counts as 0 below this share of |x| |G x|, which is the most that it could be.
+NO_QUANTA = 1e-7
+# A relative curvature must lie this far below 0 to make a state unstable, so that rounding never does.
 NEGATIVE_CURVATURE = 1e-9
+# A friction below this share of the form is rounding, and leaves the problem Hermitian.
+NO_FRICTION = 1e-14
+# A mode with omega below this share of its width only decays. Rounding must not give its omega a sign.
+OVERDAMPED = 1e-7
+# Singular values below this share of the largest belong to empty places, and are not inverted.
+RANK_TOLERANCE = 1e-12
 
 
 class Solution(NamedTuple):
-    """Each q has the same number of places, by rising omega. Those that are `present` hold a mode."""
+    """The modes at some wave vectors. Each q has the same number of places, by rising omega."""
 
     frequencies: Tensor  # (q, places) complex W = omega - i width
     vectors: Tensor  # (q, n, places), of one quantum each, or 0 if not `quantised`
-    present: Tensor  # (q, places)
+    present: Tensor  # (q, places): whether the place holds a mode
     quantised: Tensor  # (q, places): false for a mode that holds no quanta, such as an overdamped one
-    stable: Tensor  # (q,)
+    stable: Tensor  # (q,): whether no displacement lowers the energy
 
 
 class _Eigensystem(NamedTuple):
-    frequencies: Tensor  # (q, n), both signs; exactly 0 for what the flat directions leave
-    vectors: Tensor  # (q, n, n), with columns of 0 at those places
-    root: Tensor  # K
-    reduced: Tensor  # the eigenvectors y
+    """All n solutions of M x = W x, with both signs of omega, in no particular order or normalisation."""
+
+    frequencies: Tensor  # (q, n): exactly 0 for the solutions that come from flat directions
+    vectors: Tensor  # (q, n, n): x, in columns; 0 where W = 0
+    root: Tensor  # (q, n, n): K
+    reduced: Tensor  # (q, n, n): y = K x, in columns
 
 
 def quanta_form(form: Tensor) -> Tensor:
-    """G, such that x* G x counts the quanta in x."""
+    """(..., n, n): G, such that x* G x counts the quanta in x. It is the anti-Hermitian part of the form, over i."""
     return (form - form.mH) / 2j
 
 
 def lowest_curvature(hessian: Tensor, scale: float) -> Tensor:
-    """(q,): the lowest eigenvalue of H, in units of `scale`."""
+    """(q,): the lowest eigenvalue of the (q, n, n) `hessian`, in units of `scale`."""
     return torch.linalg.eigvalsh(hessian.detach() / scale)[:, 0]
 
 
 def is_stable(curvature: Tensor, flat: float) -> Tensor:
+    """Whether a lowest relative `curvature` is not negative, if sizes up to `flat` cannot be told from 0."""
     return curvature >= -max(NEGATIVE_CURVATURE, flat)
 
 
 def solve(hessian: Tensor, form: Tensor, scale: float, flat: float, probes: Tensor) -> Solution:
-    """The modes of (q, n, n) matrices. First derivatives with respect to both pass through.
+    """The modes with omega >= 0. The steps are numbered as in the module's docstring.
 
-    A curvature counts as 0 below `flat` times `scale`, or times its coordinates' own stiffness if that is more.
-    Degenerate modes are combined so that the (q, rows, n) `probes` see them apart: the brightest takes all it can.
+    Args:
+        hessian: (q, n, n), H. First derivatives with respect to it pass through.
+        form: (q, n, n), Omega - Gamma. So do those with respect to it.
+        scale: The size of a usual force.
+        flat: A curvature counts as 0 below `flat` times `scale`, or times the stiffness of its own coordinates if that
+            is more.
+        probes: (q, rows, n). A mode's brightness is |probes x|^2, which decides how degenerate modes are combined.
     """
-    unit = hessian.detach().diagonal(0, 1, 2).abs().clamp(min=scale).rsqrt()[..., None]
-    hessian, form = (matrix * unit * unit.mT for matrix in (hessian, form))
+    # Step 1. Coordinates softer than `scale` are not blown up, since their stiffness may be mere rounding.
+    stiffness = hessian.detach().diagonal(0, 1, 2).abs()
+    units = stiffness.clamp(min=scale).rsqrt()[..., None]  # (q, n, 1)
+    hessian = hessian * units * units.mT
+    form = form * units * units.mT
+
     with torch.no_grad():
+        # Step 2
         curvatures, axes = torch.linalg.eigh(hessian)
         stable = is_stable(curvatures[:, 0], flat)
         curvatures = torch.where(curvatures.abs() > flat, curvatures, 0)
-        every = _eigensystem(curvatures, axes, form)
-        frequencies, vectors, present = _with_zero_modes(every, curvatures == 0, axes, form)
+
+        # Steps 3 to 5
+        eigensystem = _eigensystem(curvatures, axes, form)
+        frequencies, vectors, present = _physical_modes(eigensystem, curvatures == 0, axes, form)
         frequencies, vectors, present = _sorted(frequencies, vectors, present)
+
+        # Step 6
         quantised = present & _holds_quanta(vectors, form)
-        groups = _degenerate_groups(frequencies, quantised)
         vectors = _one_quantum_each(vectors * quantised[:, None], form, quantised)
-        if (groups.diff() == 0).any():
-            vectors = _told_apart(_orthogonalised(vectors, form, groups), probes * unit.mT, groups)
+
+        # Step 7
+        levels = _degenerate_levels(frequencies, quantised)
+        if (levels.diff() == 0).any():
+            vectors = _orthogonalised(vectors, form, levels)
+            vectors = _sorted_by_brightness(vectors, probes * units.mT, levels)
+
     if hessian.requires_grad or form.requires_grad:
-        frequencies, vectors = _with_derivatives(frequencies, vectors, every, 1j * torch.linalg.solve(form, hessian))
+        # Step 8. Normalising again changes no value, but adds the derivative of the norm.
+        dynamical_matrix = 1j * torch.linalg.solve(form, hessian)
+        frequencies, vectors = _with_derivatives(frequencies, vectors, eigensystem, dynamical_matrix)
         vectors = _one_quantum_each(vectors, form, quantised)
-    return Solution(frequencies, vectors * unit, present, quantised, stable)
+    return Solution(frequencies, vectors * units, present, quantised, stable)
 
 
 def _eigensystem(curvatures: Tensor, axes: Tensor, form: Tensor) -> _Eigensystem:
+    """Colpa's reduction, from the Hessian's rising eigenvalues (q, n) and its eigenvectors `axes` (q, n, n)."""
     root = curvatures.abs().sqrt()[..., None] * axes.mH
-    lift = 1j * torch.linalg.solve(form, root.mH * curvatures.sign()[:, None])  # y to W x
+    lift = 1j * torch.linalg.solve(form, root.mH * curvatures.sign()[:, None])  # i F^-1 K* S, which takes y to W x
     matrix = root @ lift
-    frictionless = (form + form.mH).abs().amax((1, 2)) <= 1e-14 * form.abs().amax((1, 2))
-    hermitian = frictionless & (curvatures[:, 0] >= 0)
-    frequencies, reduced = torch.zeros_like(matrix[..., 0]), torch.zeros_like(matrix)
+
+    friction = (form + form.mH).abs().amax((1, 2))
+    frictionless = friction <= NO_FRICTION * form.abs().amax((1, 2))
+    hermitian = frictionless & (curvatures[:, 0] >= 0)  # (q,)
+    frequencies = torch.zeros_like(matrix[..., 0])
+    reduced = torch.zeros_like(matrix)
     if hermitian.any():
-        real, reduced[hermitian] = torch.linalg.eigh(matrix[hermitian])
-        frequencies[hermitian] = real.to(matrix.dtype)
+        real_frequencies, reduced[hermitian] = torch.linalg.eigh(matrix[hermitian])
+        frequencies[hermitian] = real_frequencies.to(matrix.dtype)
     if not hermitian.all():
         frequencies[~hermitian], reduced[~hermitian] = torch.linalg.eig(matrix[~hermitian])
-    for at in (curvatures == 0).any(1).nonzero()[:, 0]:
-        zeros = _zero_count(axes[at][:, curvatures[at] == 0], form[at])
-        frequencies[at, frequencies[at].abs().argsort()[:zeros]] = 0
-    overdamped = frequencies.real.abs() < 1e-7 * frequencies.imag.abs()
+
+    # The flat directions say how many W vanish. Counting them needs no threshold on W, which could swallow a small gap.
+    for q_index in (curvatures == 0).any(1).nonzero()[:, 0]:
+        flat_directions = axes[q_index][:, curvatures[q_index] == 0]
+        zero_count = _count_zero_frequencies(flat_directions, form[q_index])
+        smallest = frequencies[q_index].abs().argsort()[:zero_count]
+        frequencies[q_index, smallest] = 0
+
+    overdamped = frequencies.real.abs() < OVERDAMPED * frequencies.imag.abs()
     frequencies = torch.where(overdamped, 1j * frequencies.imag, frequencies)
-    return _Eigensystem(frequencies, lift @ reduced * _inverse(frequencies)[:, None], root, reduced)
+    vectors = lift @ reduced * _inverse_or_zero(frequencies)[:, None]
+    return _Eigensystem(frequencies, vectors, root, reduced)
 
 
-def _inverse(values: Tensor) -> Tensor:
+def _inverse_or_zero(values: Tensor) -> Tensor:
     return torch.where(values != 0, 1 / values, 0)
 
 
-def _zero_count(null: Tensor, form: Tensor) -> int:
-    """Each flat direction gives W = 0. So does its conjugate, if that is not flat and no friction acts on it."""
-    pushed = form @ null
-    couplings = torch.linalg.svdvals(null.mH @ pushed)
-    return null.shape[1] + int((couplings < NO_QUANTA * torch.linalg.matrix_norm(pushed, 2)).sum())
+def _count_zero_frequencies(flat_directions: Tensor, form: Tensor) -> int:
+    """How often W = 0 is an eigenvalue of M at one q, given the (n, flat) directions and the (n, n) form.
 
-
-def _with_zero_modes(every: _Eigensystem, null: Tensor, axes: Tensor, form: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The modes with omega >= 0: every mode has a twin at -omega and -q.
-
-    Two flat directions that are conjugate make one mode of a whole quantum, as in a ferromagnet. Any other flat
-    direction makes one that holds none, as in an antiferromagnet.
+    Each flat direction v has M v = 0. It brings a second zero if some p solves H p = F v, for then a displacement p
+    makes the state drift along v for ever, as a momentum moves a free particle. That is a Jordan block. Such a p exists
+    if F v has no part along any flat direction: the conjugate of v is stiff, and no friction acts on v. So the second
+    zeros are as many as the vanishing singular values of F within the flat space.
     """
-    frequencies, vectors = every.frequencies, every.vectors.clone()
+    form_on_flat = form @ flat_directions
+    couplings = torch.linalg.svdvals(flat_directions.mH @ form_on_flat)
+    uncoupled = couplings < NO_QUANTA * torch.linalg.matrix_norm(form_on_flat, 2)
+    return flat_directions.shape[1] + int(uncoupled.sum())
+
+
+def _physical_modes(
+    eigensystem: _Eigensystem, is_flat: Tensor, axes: Tensor, form: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The frequencies (q, n), the vectors (q, n, n) with the zero modes filled in, and (q, n) which of them to keep.
+
+    At W = 0 the sign of omega cannot tell a mode from its twin, but the sign of x* G x can. So G is diagonalised within
+    the flat space, which the `axes` marked by `is_flat` (q, n) span. Two flat directions that are conjugate to each
+    other give one positive and one negative eigenvalue: one mode of a whole quantum, as in a ferromagnet. Any other
+    flat direction gives the eigenvalue 0: a mode that holds no quanta, as in an antiferromagnet.
+    """
+    frequencies = eigensystem.frequencies
+    vectors = eigensystem.vectors.clone()
     present = (frequencies.real >= 0) & (frequencies != 0)
-    for at in null.any(1).nonzero()[:, 0]:
-        flats = axes[at][:, null[at]]
-        pushed = quanta_form(form[at]) @ flats
-        quanta, mixing = torch.linalg.eigh(flats.mH @ pushed)
-        kept = quanta > -NO_QUANTA * torch.linalg.matrix_norm(pushed, 2)
-        places = (frequencies[at] == 0).nonzero()[: int(kept.sum()), 0]
-        vectors[at][:, places] = flats @ mixing[:, kept]
-        present[at, places] = True
+    for q_index in is_flat.any(1).nonzero()[:, 0]:
+        flat_directions = axes[q_index][:, is_flat[q_index]]
+        g_on_flat = quanta_form(form[q_index]) @ flat_directions
+        quanta, mixing = torch.linalg.eigh(flat_directions.mH @ g_on_flat)
+        kept = quanta > -NO_QUANTA * torch.linalg.matrix_norm(g_on_flat, 2)
+        places = (frequencies[q_index] == 0).nonzero()[: int(kept.sum()), 0]
+        vectors[q_index][:, places] = flat_directions @ mixing[:, kept]
+        present[q_index, places] = True
     return frequencies, vectors, present
 
 
 def _sorted(frequencies: Tensor, vectors: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """By omega, and at equal omega by width. Places that no q uses are dropped."""
+    """The same three by omega, and at equal omega by width. Empty places go last, and are dropped if no q uses them."""
     omega = torch.where(present, frequencies.real, torch.inf)
-    order = (-frequencies.imag).argsort(dim=1, stable=True)
-    order = order.gather(1, omega.gather(1, order).argsort(dim=1, stable=True))[:, : int(present.sum(1).max())]
+    # Two stable sorts, the lesser key first, make one sort by both keys.
+    by_width = (-frequencies.imag).argsort(dim=1, stable=True)
+    then_by_omega = omega.gather(1, by_width).argsort(dim=1, stable=True)
+    place_count = int(present.sum(1).max())
+    order = by_width.gather(1, then_by_omega)[:, :place_count]
     return frequencies.gather(1, order), vectors.take_along_dim(order[:, None], 2), present.gather(1, order)
 
 
 def _holds_quanta(vectors: Tensor, form: Tensor) -> Tensor:
-    pushed = quanta_form(form) @ vectors
-    quanta = (vectors.conj() * pushed).sum(1).real
-    return quanta.abs() > NO_QUANTA * vectors.norm(dim=1) * pushed.norm(dim=1)
+    """(q, places): whether x* G x differs from 0, so that the mode can be normalised."""
+    g_on_vectors = quanta_form(form) @ vectors
+    quanta = (vectors.conj() * g_on_vectors).sum(1).real
+    return quanta.abs() > NO_QUANTA * vectors.norm(dim=1) * g_on_vectors.norm(dim=1)
 
 
 def _one_quantum_each(vectors: Tensor, form: Tensor, quantised: Tensor) -> Tensor:
+    """(q, n, places): the `vectors` scaled to |x* G x| = 1. Those that are not `quantised` stay as they are."""
     quanta = (vectors.conj() * (quanta_form(form) @ vectors)).sum(1).real
     return vectors * torch.where(quantised, quanta, 1).abs().rsqrt()[:, None]
 
 
-def _degenerate_groups(frequencies: Tensor, quantised: Tensor) -> Tensor:
-    """(q, places): a rising number that degenerate modes share."""
-    apart = frequencies.diff().abs() > SAME_FREQUENCY * frequencies.abs().amax(1, keepdim=True)
-    apart |= ~(quantised[:, 1:] & quantised[:, :-1])
-    return torch.nn.functional.pad(apart.cumsum(1), (1, 0))
+def _degenerate_levels(frequencies: Tensor, quantised: Tensor) -> Tensor:
+    """(q, places): the number of each sorted mode's level, rising from 0. A mode without quanta is alone in its own."""
+    highest = frequencies.abs().amax(1, keepdim=True)
+    starts_level = frequencies.diff().abs() > SAME_FREQUENCY * highest
+    starts_level |= ~(quantised[:, 1:] & quantised[:, :-1])
+    return torch.nn.functional.pad(starts_level.cumsum(1), (1, 0))
 
 
-def _within(groups: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Diagonalise each group's block of Hermitian `matrices`. Shifting the blocks apart keeps them in their order."""
-    blocks = matrices * (groups[:, None] == groups[..., None])
-    size = 3 * torch.linalg.matrix_norm(blocks)[:, None]
+def _diagonalise_within_levels(levels: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues (q, places) and eigenvectors (q, places, places) of each level's block of Hermitian `matrices`.
+
+    The blocks differ in size from q to q, yet one batched call does them all. They are scaled so that their eigenvalues
+    lie within +-1/3, and each is shifted by the number of its level. The spectra of two blocks then cannot overlap, so
+    `eigh`, which sorts, neither mixes the blocks nor changes their order.
+    """
+    same_level = levels[:, None] == levels[..., None]
+    blocks = matrices * same_level
+    size = 3 * torch.linalg.matrix_norm(blocks)[:, None]  # the Frobenius norm bounds every eigenvalue
     size = torch.where(size > 0, size, 1)
-    values, mixing = torch.linalg.eigh(blocks / size[..., None] + torch.diag_embed(groups))
-    return (values - groups) * size, mixing
+    shifted_values, mixing = torch.linalg.eigh(blocks / size[..., None] + torch.diag_embed(levels))
+    return (shifted_values - levels) * size, mixing
 
 
-def _orthogonalised(vectors: Tensor, form: Tensor, groups: Tensor) -> Tensor:
-    quanta, mixing = _within(groups, vectors.mH @ quanta_form(form) @ vectors)
-    return vectors @ mixing * torch.where(quanta.abs() > NO_QUANTA, quanta.abs().rsqrt(), 0)[:, None]
+def _orthogonalised(vectors: Tensor, form: Tensor, levels: Tensor) -> Tensor:
+    """(q, n, places): the modes of each level made orthonormal under G, so that their intensities add up rightly."""
+    overlaps = vectors.mH @ quanta_form(form) @ vectors
+    quanta, mixing = _diagonalise_within_levels(levels, overlaps)
+    normalisation = torch.where(quanta.abs() > NO_QUANTA, quanta.abs().rsqrt(), 0)
+    return vectors @ mixing * normalisation[:, None]
 
 
-def _told_apart(vectors: Tensor, probes: Tensor, groups: Tensor) -> Tensor:
-    seen = probes @ vectors
-    return vectors @ _within(groups, seen.mH @ seen)[1]
+def _sorted_by_brightness(vectors: Tensor, probes: Tensor, levels: Tensor) -> Tensor:
+    """(q, n, places): each level in the basis that diagonalises the brightness, with the brightest mode last."""
+    amplitudes = probes @ vectors
+    _, mixing = _diagonalise_within_levels(levels, amplitudes.mH @ amplitudes)
+    return vectors @ mixing
 
 
 def _with_derivatives(
-    frequencies: Tensor, vectors: Tensor, every: _Eigensystem, motion: Tensor
+    frequencies: Tensor, vectors: Tensor, eigensystem: _Eigensystem, dynamical_matrix: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The same values, with first-order perturbation theory in `motion` = i (Omega - Gamma)^-1 H as their derivative.
+    """The same `frequencies` (q, places) and `vectors` (q, n, places), with derivatives by whatever M depends on.
 
-    Degenerate modes are not mixed, which is where the derivative of a plain eigensolver would be infinite.
+    dM = M - M.detach() has the value 0 and the derivative of M. So adding the first-order corrections in dM changes no
+    value, and gives autograd the exact first derivative. M is not Hermitian, so they need its left eigenvectors l, the
+    *duals*, with l_m x_k = delta_mk. For a mode (W, x),
+
+        dW = l dM x,
+        dx = sum_m x_m (l_m dM x) / (W - W_m)  +  (1 / W + M / W^2) r.
+
+    The sum runs over all solutions with W_m != 0, twins included. It leaves out those degenerate with W, so that a
+    level keeps its basis. The remainder r is the part of dM x in the space of W = 0, which may lack a basis of
+    eigenvectors. There M^2 = 0, so the series of (W - M)^-1 ends after two terms. A zero mode gets no derivative.
     """
     with torch.no_grad():
-        duals = torch.linalg.pinv(every.reduced) @ every.root * (every.frequencies != 0)[..., None]
-        moving = vectors * (frequencies != 0)[:, None]
-        own_duals = torch.linalg.pinv(duals @ moving, rtol=1e-12) @ duals
-        gaps = frequencies[:, None] - every.frequencies[..., None]
-        least = SAME_FREQUENCY * frequencies.abs().amax(1)[:, None, None]
-        resolvent = _inverse(torch.where(gaps.abs() > least, gaps, 0))
-        inverse = _inverse(frequencies)[:, None]
-    push = (motion - motion.detach()) @ moving
-    parts = duals @ push
-    rest = (push - every.vectors @ parts) * inverse  # in the space of the zero modes, where motion^2 = 0
-    change = every.vectors @ (resolvent * parts) + rest + motion.detach() @ rest * inverse
-    return frequencies + (own_duals.mT * push).sum(1), vectors + change
+        # With the reduced vectors as the columns of Y, K x = y makes the rows of Y^-1 K the duals.
+        all_duals = torch.linalg.pinv(eigensystem.reduced) @ eigensystem.root
+        all_duals = all_duals * (eigensystem.frequencies != 0)[..., None]  # (q, n, n)
+        moving = vectors * (frequencies != 0)[:, None]  # (q, n, places), without the zero modes
+        # The kept modes are rescaled mixtures of the raw solutions, so their duals are the inverse mixtures.
+        kept_duals = torch.linalg.pinv(all_duals @ moving, rtol=RANK_TOLERANCE) @ all_duals  # (q, places, n)
+        gaps = frequencies[:, None] - eigensystem.frequencies[..., None]  # (q, n, places): W - W_m
+        min_gap = SAME_FREQUENCY * frequencies.abs().amax(1)[:, None, None]
+        inverse_gaps = _inverse_or_zero(torch.where(gaps.abs() > min_gap, gaps, 0))
+        inverse_frequencies = _inverse_or_zero(frequencies)[:, None]
+
+    perturbed = (dynamical_matrix - dynamical_matrix.detach()) @ moving  # dM x
+    matrix_elements = all_duals @ perturbed  # l_m dM x
+    remainder = (perturbed - eigensystem.vectors @ matrix_elements) * inverse_frequencies  # r / W
+    vector_change = (
+        eigensystem.vectors @ (inverse_gaps * matrix_elements)
+        + remainder
+        + dynamical_matrix.detach() @ remainder * inverse_frequencies
+    )
+    frequency_change = (kept_duals.mT * perturbed).sum(1)
+    return frequencies + frequency_change, vectors + vector_change
