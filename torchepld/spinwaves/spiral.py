@@ -1,8 +1,8 @@
 """The search for a single-q spiral.
 
 If no turn of all spins about some axis changes a model's energy, each copy of the magnetic cell may be the one before,
-turned by any angle. The energy per cell is then a function of one cell's amplitudes and of the wave vector k. Minimising
-over both gives an incommensurate spiral or cone exactly, which no finite cell could hold.
+turned by any angle. The energy per cell is then a function of one cell's amplitudes and of the wave vector k.
+Minimising over both gives an incommensurate spiral or cone exactly, which no finite cell could hold.
 """
 
 from typing import NamedTuple
