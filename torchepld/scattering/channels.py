@@ -198,11 +198,9 @@ def mixing(system: System, probe: Probe, Q: np.ndarray) -> np.ndarray | None:
 
     # What each atom's displacement along x, y and z adds to each output
     axes = list(atoms.axes)
+    by_atom = np.eye(3)[axes, None]  # (axes, 1, 3): "u" has an output for each axis, to which all atoms add alike
     if probe == "nuclear":
         by_atom = nuclear_amplitudes(system.lattice.crystal, Q)[:, None]  # (n, 1, atoms, 3)
-    else:
-        # There is an output for each axis, to which all atoms add alike.
-        by_atom = np.eye(3)[axes, None]  # (axes, 1, 3)
     # The displacements are stored in the boson slots of the magnetic sites, so each weight goes to its slot.
     outputs = by_atom.shape[-3]
     matrices = np.zeros((len(Q), outputs, len(system.sites), len(atoms.slots)))

@@ -96,7 +96,7 @@ def sphere(count: int) -> np.ndarray:
     """(count, 3): directions that cover the sphere evenly, on a Fibonacci spiral."""
     index = np.arange(count)
     height = (2 * index + 1) / count - 1  # equal steps in height cut a sphere into equal areas
-    golden_angle = np.pi * (3 - np.sqrt(5))  # no multiple of it comes near a whole turn, so points never line up
+    golden_angle = np.pi * (3 - np.sqrt(5))  # far from any simple fraction of a turn, so points do not line up
     azimuth = golden_angle * index
     radius = np.sqrt(1 - height**2)
     return np.stack([radius * np.cos(azimuth), radius * np.sin(azimuth), height], 1)

@@ -119,7 +119,7 @@ class Windows:
                 out[..., ELASTIC] = _products(mean, tensor)
                 out[..., STATIC] = periodogram.sum(-1)
 
-        # By Parseval's theorem, the periodogram's sum over `padded` is the inelastic weight, also that beyond `reach`.
+        # By Parseval's theorem, the periodogram's mean is all the inelastic weight, also that beyond `reach`.
         spectra[..., :ELASTIC] /= self.padded * self.spacing
         spectra[..., STATIC] = spectra[..., STATIC] / self.padded + spectra[..., ELASTIC]
         return spectra

@@ -35,6 +35,7 @@ class _Faddeeva(torch.autograd.Function):
 
     @staticmethod
     def forward(context: _AutogradContext, z: Tensor) -> Tensor:
+        """scipy gives the value, and the derivative follows from it."""
         from scipy.special import wofz
 
         w = torch.from_numpy(wofz(z.detach().numpy()))
