@@ -148,3 +148,12 @@ def test_shells_that_rounding_splits_or_merges_are_warned_of(unit):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert len(honeycomb(1 / 3).bonds(3)) == 3
+
+
+@quick
+@given(st.integers(-12, 12), st.integers(-12, 12), st.integers(-12, 12))
+def test_the_first_zone_does_not_depend_on_how_skewed_the_cell_is(b_along_a, c_along_a, c_along_b):
+    skewed = [[1, 0, 0], [b_along_a, 1, 0], [c_along_a, c_along_b, 1]]
+    lengths = np.linalg.norm(ep.Lattice(vectors=skewed, size=4).wave_vectors(), axis=1)
+    plain = np.linalg.norm(list(itertools.product(np.pi * np.array([-0.5, 0, 0.5, 1]), repeat=3)), axis=1)
+    assert np.sort(lengths) == pytest.approx(np.sort(plain), abs=1e-9)

@@ -80,3 +80,9 @@ def test_a_change_of_any_site_is_refused(change, tmp_path):
     ep.Simulation(mixed(), backend="torch").run(tmp_path)
     with pytest.raises(ep.InputError, match=rf"site\[1\]\.{next(iter(change))}"):
         ep.Simulation(mixed(**change), backend="torch").run(tmp_path)
+
+
+def test_a_force_that_is_not_a_number_is_warned_of():
+    nan = torch.tensor([float("nan")])
+    with pytest.warns(ep.EpldWarning, match="did not converge"):
+        search.report(search.Ground(nan, nan, nan, np.array([8]), np.array([0])))

@@ -30,7 +30,8 @@ DEFAULT_SHELLS = 10
 def main(arguments: Namespace, began: float) -> int:
     """Print the report, and write the classes of bonds as a table."""
     lattice, symmetry, highest_ranks = _read(arguments)
-    shells = inputs.whole(getattr(arguments, "shells", None) or DEFAULT_SHELLS, "--shells", 1, MAX_SHELL)
+    asked = getattr(arguments, "shells", None)
+    shells = DEFAULT_SHELLS if asked is None else inputs.whole(asked, "--shells", 1, MAX_SHELL)
     bonds = bond_classes(lattice, symmetry, shells)
     with claim(out_folder(arguments)) as folder:
         write_table(folder / "bonds.csv", bond_table(lattice, bonds))

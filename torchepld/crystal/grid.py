@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from .cell import unit_free
+from .cell import reducing_matrix, unit_free
 
 if TYPE_CHECKING:
     from .lattice import Lattice
@@ -218,9 +218,23 @@ def first_zone(lattice: "Lattice", q: np.ndarray) -> np.ndarray:
     vectors, scale = unit_free(lattice.vectors)
     reciprocal = 2 * np.pi * np.linalg.pinv(vectors).T
     q = q - np.ceil(q - 0.5)  # in (-1/2, 1/2], which is the first Brillouin zone only for right angles
-    shortest = q @ reciprocal
-    for shift in itertools.product(range(-ZONE_REACH, ZONE_REACH + 1), repeat=lattice.dimensions):
-        k = (q + shift) @ reciprocal
-        is_shorter = (k * k).sum(1) < (shortest * shortest).sum(1) * (1 - SAME_LENGTH)
-        shortest = np.where(is_shorter[:, None], k, shortest)
+    shortest = _shortest_nearby(q, reciprocal)
+    # In a strongly skewed cell the zone lies beyond that reach. A reduced cell always has it within reach.
+    reduced = reducing_matrix(reciprocal) @ reciprocal
+    reduced_q = shortest @ np.linalg.pinv(reduced)
+    shortest = _shorter(shortest, _shortest_nearby(reduced_q - np.round(reduced_q), reduced))
     return shortest / scale
+
+
+def _shortest_nearby(q: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
+    """(n, components): the shortest Cartesian images within ZONE_REACH of `q`, which is in units of `reciprocal`."""
+    shortest = q @ reciprocal
+    for shift in itertools.product(range(-ZONE_REACH, ZONE_REACH + 1), repeat=len(reciprocal)):
+        shortest = _shorter(shortest, (q + shift) @ reciprocal)
+    return shortest
+
+
+def _shorter(k: np.ndarray, candidate: np.ndarray) -> np.ndarray:
+    """Row by row the shorter wave vector. On the zone's edge, where they are equally long, `k` stays."""
+    is_shorter = (candidate * candidate).sum(1) < (k * k).sum(1) * (1 - SAME_LENGTH)
+    return np.where(is_shorter[:, None], candidate, k)

@@ -27,10 +27,14 @@ MAX_SEED = 2**63 - 1  # a signed 64-bit integer
 
 
 def read_fields(table: object, section: str, **readers: Reader) -> None:
-    """Replace each named field of a frozen dataclass by what its reader makes of it. A field that is None stays."""
+    """Replace each named field of a frozen dataclass by what its reader makes of it.
+
+    A field that is None stays so, unless it has no default: then its reader refuses it.
+    """
     for name, read in readers.items():
         value = getattr(table, name)
-        if value is not None:
+        has_default = hasattr(type(table), name)
+        if value is not None or not has_default:
             object.__setattr__(table, name, read(value, f"{section}.{name}"))
 
 
@@ -147,7 +151,7 @@ class Run:
             raise InputError("run.tempering", 'expected the name of a swept parameter, such as "T".')
         if self.chart == "angles" and not self._traits.works_in_angles:
             raise InputError("run.chart", f'the {self.integrator} scheme works on amplitudes. Remove chart = "angles".')
-        if self.checkpoint_seconds < 0:
+        if inputs.number(self.checkpoint_seconds, "run.checkpoint_seconds") < 0:
             raise InputError("run.checkpoint_seconds", "it is negative. Give 0 or more seconds.")
 
     @property

@@ -264,9 +264,9 @@ def find_ground(
 def report(ground: Ground) -> str:
     """A line on the energy and on convergence, and a warning wherever the state should not be trusted."""
     force = float(ground.residual.max())
-    if force > ACCEPTABLE:
+    converged = force <= ACCEPTABLE  # which a force of NaN is not
+    if not converged:
         warn(f"The minimiser did not converge: a relative force of {force:.1e} is left. Try a smaller lattice.size.")
-    converged = force <= ACCEPTABLE
     verdict = "converged" if converged else "did not converge"
     lowest_energy = float(ground.energy.min())
     line = f"the minimiser {verdict}: lowest energy {lowest_energy:.10g} per site, relative force {force:.0e}"

@@ -108,7 +108,7 @@ class Phonon(Term):
         for field_name in ("couples_to", "coupling"):
             if getattr(self, field_name) is not None:
                 continue
-            is_bare_coordinate = self.name is not None and (self.couples_to, self.coupling) == (None, None)
+            is_bare_coordinate = self.name is not None and self.couples_to is None and self.coupling is None
             if not is_bare_coordinate:
                 raise InputError(f"{key}.{field_name}", "it is missing. Add it.")
 
