@@ -1,15 +1,16 @@
-"""Libraries that only some formats need."""
+"""Libraries that only some formats need. They are the optional dependencies, or "extras", of pyproject.toml."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from ..errors import InputError
 
-PACKAGES = {"export": "h5netcdf h5py meshio xarray", "phonopy": "phonopy"}  # by extra
+# What to give to pip, by the name of the extra.
+PACKAGES = {"export": "h5netcdf h5py meshio xarray", "phonopy": "phonopy"}
 
 
-def require(module: str, extra: str, key: str) -> Any:
-    """The `module`, or an error at `key` that says how to install it."""
+def require(module: str, extra: str, key: str) -> ModuleType:
+    """Import the `module`, or raise an error at `key` that says how to install its `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,8 @@
-"""Reads a phonopy calculation: its primitive cell, masses and force constants.
+"""Reads a phonopy calculation: its primitive cell, masses and force constants. The reader ends in `Phonons`.
+
+phonopy displaces atoms in a supercell, and a first-principles program, its "calculator", gives the forces. phonopy
+calls these displacements and forces a dataset. The YAML file holds the cells. The dataset, or the force constants made
+from it, are in that file too, or in another one beside it.
 
 `phonopy.load` is not used. It takes files from the working folder, may choose other axes than the file's, and reads
 YAML with a loader that can run code.
@@ -13,7 +17,8 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,116 +28,173 @@ from ..errors import EpldWarning, InputError, warn
 from .extras import require
 from .force_constants import ForceConstants, drift, with_sum_rule
 from .structure import Structure
-from .text import MOST_BYTES, decode, read_bytes
+from .text import MAX_FILE_BYTES, decode, read_bytes
+
+if TYPE_CHECKING:
+    from phonopy import Phonopy
+    from phonopy.interface.phonopy_yaml import PhonopyYamlData
+    from phonopy.structure.atoms import PhonopyAtoms
+    from phonopy.structure.cells import Primitive
 
 KEY = "import.phonopy"
-BESIDE = ("FORCE_CONSTANTS", "force_constants.hdf5", "FORCE_SETS")  # in phonopy's order of preference
-PACKED: dict[bytes, Any] = {b"\xfd7zXZ": lzma, b"\x1f\x8b": gzip, b"BZh": bz2}
-LARGE_DRIFT = 0.05  # of the largest force constant; converged forces stay far below it
+FORCE_FILES = ("FORCE_CONSTANTS", "force_constants.hdf5", "FORCE_SETS")  # in phonopy's order of preference
+# The module that unpacks a file, by the bytes with which the file begins.
+DECOMPRESSORS: dict[bytes, ModuleType] = {b"\xfd7zXZ": lzma, b"\x1f\x8b": gzip, b"BZh": bz2}
+
+MEV_PER_EV = 1000
+DEFAULT_SYMMETRY_TOLERANCE = 1e-5  # phonopy's, for a file that states none
+MAX_QUIET_DRIFT = 0.05  # of the largest force constant; converged forces stay far below it
+MAX_POSITION_ERROR = 1e-3  # fractional, between a stored and a rebuilt supercell; another order differs far more
+MAX_DISPLACEMENT_ERROR = 1e-4  # between two files' displacements, which are typically 0.01 in the same unit
+
+# What a YAML file holds, before phonopy has checked it.
+YamlDocument = dict[str, Any]
+# phonopy's nested dictionary, of one of two kinds. If one atom is displaced at a time, "first_atoms" lists the `number`,
+# `displacement` and `forces` of each supercell. If all are displaced at random, it has "displacements" and "forces".
+Dataset = dict[str, Any]
 
 
 class Phonons(NamedTuple):
+    """What a phonopy calculation says, in our units."""
+
     structure: Structure  # the primitive cell
     masses: np.ndarray  # (atoms,) in hbar^2 / (meV A^2)
-    force_constants: ForceConstants  # in meV / A^2
+    force_constants: ForceConstants  # in meV / A^2; they obey the acoustic sum rule
     beside: Path | None  # the file that held the forces, unless the YAML file did
 
 
 def read_phonopy(path: Path) -> Phonons:
+    """The calculation whose YAML file is at `path`."""
     require("phonopy", "phonopy", KEY)
     from phonopy.interface.phonopy_yaml import load_phonopy_yaml
-    from phonopy.physical_units import get_calculator_physical_units
 
-    with _reading(path):
-        document = _document(path)
+    with _blaming(path):
+        document = _read_yaml(path)
         stored = load_phonopy_yaml(document)
-        calculation = _calculation(stored, float(document.get("phonopy", {}).get("symmetry_tolerance", 1e-5)))
-    has_forces = stored.force_constants is not None or _has_forces(stored.dataset)
-    beside = None if has_forces else _file_beside(path)
-    with _reading(beside or path):
-        table = _force_constants(calculation, stored, beside)
+        tolerance = document.get("phonopy", {}).get("symmetry_tolerance", DEFAULT_SYMMETRY_TOLERANCE)
+        calculation = _rebuild_calculation(stored, float(tolerance))
+
+    yaml_has_forces = stored.force_constants is not None or _has_forces(stored.dataset)
+    force_file = None if yaml_has_forces else _find_force_file(path)
+    with _blaming(force_file or path):
+        supercell_constants = _supercell_force_constants(calculation, stored, force_file)
+
+    # The Born charges are the parameters of phonopy's non-analytic correction, or "nac".
     if stored.nac_params is not None or path.with_name("BORN").is_file():
         warn(
             f"{KEY}: the Born charges are left out. The long-range electric forces are then missing, so the polar "
             "optical modes have no LO-TO splitting, and differ from phonopy's near the zone centre."
         )
-    units, usual = get_calculator_physical_units(stored.calculator), get_calculator_physical_units(None)
-    to_mev = 1000 * (units.factor / usual.factor) ** 2  # a factor turns sqrt(force constant / amu) into THz
-    cell = calculation.primitive
-    structure = Structure.numbered(cell.cell * units.distance_to_A, cell.scaled_positions, list(cell.symbols))
-    constants = _by_link(table * to_mev, cell)
-    if (broken := drift(constants)) > LARGE_DRIFT:
+
+    to_angstrom, to_mev_per_square_angstrom = _unit_factors(stored.calculator)
+    primitive = calculation.primitive
+    structure = Structure.numbered(primitive.cell * to_angstrom, primitive.scaled_positions, list(primitive.symbols))
+    constants = _by_link(supercell_constants * to_mev_per_square_angstrom, primitive)
+
+    breach = drift(constants)
+    if breach > MAX_QUIET_DRIFT:
         warn(
-            f"{KEY}: a rigid shift of the crystal gives forces of {broken:.0%} of the largest force constant. They are "
+            f"{KEY}: a rigid shift of the crystal gives forces of {breach:.0%} of the largest force constant. They are "
             "removed, but the calculation seems poorly converged."
         )
-    return Phonons(structure, cell.masses * CONSTANTS["amu"], with_sum_rule(constants), beside)
+    return Phonons(
+        structure=structure,
+        masses=primitive.masses * CONSTANTS["amu"],
+        force_constants=with_sum_rule(constants),
+        beside=force_file,
+    )
+
+
+def _unit_factors(calculator: str | None) -> tuple[float, float]:
+    """What turns a calculator's lengths into angstrom, and its force constants into meV / A^2."""
+    from phonopy.physical_units import get_calculator_physical_units
+
+    units = get_calculator_physical_units(calculator)
+    default_units = get_calculator_physical_units(None)  # eV and angstrom
+    # A `factor` turns sqrt(force constant / amu) into THz, so its square is proportional to the force constant's unit.
+    return units.distance_to_A, MEV_PER_EV * (units.factor / default_units.factor) ** 2
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """phonopy reports a damaged file by any of a dozen errors, and some of it by printing."""
+def _blaming(path: Path) -> Iterator[None]:
+    """Turn any failure into an InputError that names `path`.
+
+    phonopy reports a damaged file by any of a dozen errors, and some of it by printing.
+    """
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            for category in (DeprecationWarning, RuntimeWarning):
-                warnings.simplefilter("ignore", category)
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)
             yield
     except (InputError, EpldWarning, MemoryError):
         raise
     except Exception as error:
-        fault = " ".join(str(error).split())[:200] or type(error).__name__
+        one_line = " ".join(str(error).split())
+        fault = one_line[:200] or type(error).__name__
         raise InputError(KEY, f"{path} cannot be read ({fault}). Give the whole file, as phonopy wrote it.") from None
 
 
-def _document(path: Path) -> dict[str, Any]:
+def _read_yaml(path: Path) -> YamlDocument:
+    """The contents of the file, which may be compressed. The safe loader makes only plain data, and runs nothing."""
     import yaml
 
     data = read_bytes(path, KEY)
-    for mark, packer in PACKED.items():
-        if data.startswith(mark):
-            data = packer.open(io.BytesIO(data)).read(MOST_BYTES)
-    document = yaml.load(decode(data, KEY, strict=False), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    for signature, decompressor in DECOMPRESSORS.items():
+        if data.startswith(signature):
+            data = decompressor.open(io.BytesIO(data)).read(MAX_FILE_BYTES)
+
+    safe_loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # not every build has the faster one in C
+    document = yaml.load(decode(data, KEY, strict=False), safe_loader)
     if not isinstance(document, dict) or "unit_cell" not in document:
         raise InputError(KEY, f"{path} has no unit_cell. Give phonopy.yaml, phonopy_disp.yaml or phonopy_params.yaml.")
+
     units = document.get("physical_unit", {})
-    for name, unit in units.items():
-        units[name] = str(unit).replace("Angstrom", "angstrom")  # the older spelling
+    for quantity, unit in units.items():
+        units[quantity] = str(unit).replace("Angstrom", "angstrom")  # the older spelling
     return document
 
 
-def _calculation(stored: Any, tolerance: float) -> Any:
+def _rebuild_calculation(stored: "PhonopyYamlData", symmetry_tolerance: float) -> "Phonopy":
     """The Phonopy object whose supercell has the file's order of atoms, which is the order of the forces."""
     from phonopy import Phonopy
 
-    for smith_form in (False, True):
+    supercell_matrix = np.eye(3, dtype=int) if stored.supercell_matrix is None else stored.supercell_matrix
+    primitive_matrix = np.eye(3) if stored.primitive_matrix is None else stored.primitive_matrix
+
+    # phonopy can build a supercell with or without the Smith normal form, and the two order its atoms differently.
+    for use_smith_normal_form in (False, True):
         calculation = Phonopy(
             stored.unitcell,
-            np.eye(3, dtype=int) if stored.supercell_matrix is None else stored.supercell_matrix,
-            primitive_matrix=np.eye(3) if stored.primitive_matrix is None else stored.primitive_matrix,
-            symprec=tolerance,
+            supercell_matrix,
+            primitive_matrix=primitive_matrix,
+            symprec=symmetry_tolerance,
             calculator=stored.calculator,
-            use_SNF_supercell=smith_form,
+            use_SNF_supercell=use_smith_normal_form,
         )
-        if stored.supercell is None or _same_order(stored.supercell, calculation.supercell):
+        if stored.supercell is None or _same_order_of_atoms(stored.supercell, calculation.supercell):
             return calculation
     raise ValueError("its supercell does not follow from its unit_cell and supercell_matrix")
 
 
-def _same_order(first: Any, second: Any) -> bool:
+def _same_order_of_atoms(first: "PhonopyAtoms", second: "PhonopyAtoms") -> bool:
     if len(first) != len(second):
         return False
-    apart = first.scaled_positions - second.scaled_positions
-    return bool(np.abs(apart - apart.round()).max() < 1e-3)
+    separations = first.scaled_positions - second.scaled_positions
+    return bool(np.abs(separations - separations.round()).max() < MAX_POSITION_ERROR)
 
 
-def _has_forces(dataset: Any) -> bool:
+def _has_forces(dataset: Dataset | None) -> bool:
+    """A file that was written before the calculator ran lists only the displacements."""
     if dataset is None:
         return False
-    return all("forces" in entry for entry in dataset.get("first_atoms", [dataset]))
+    if "first_atoms" in dataset:
+        return all("forces" in supercell for supercell in dataset["first_atoms"])
+    return "forces" in dataset
 
 
-def _file_beside(path: Path) -> Path:
-    for name in BESIDE:
+def _find_force_file(path: Path) -> Path:
+    """The first of FORCE_FILES that lies beside the YAML file at `path`."""
+    for name in FORCE_FILES:
         if path.with_name(name).is_file():
             return path.with_name(name)
     raise InputError(
@@ -140,71 +202,99 @@ def _file_beside(path: Path) -> Path:
     )
 
 
-def _force_constants(calculation: Any, stored: Any, beside: Path | None) -> np.ndarray:
+def _supercell_force_constants(
+    calculation: "Phonopy", stored: "PhonopyYamlData", force_file: Path | None
+) -> np.ndarray:
     """(atoms of the primitive cell, atoms of the supercell, 3, 3), in the calculator's units."""
     from phonopy import file_IO
     from phonopy.cui.load_helper import read_force_constants_from_hdf5
 
-    own, atoms = calculation.primitive.p2s_map, len(calculation.supercell)
-    if beside and beside.name == "FORCE_CONSTANTS":
-        with _as_plain_text(beside) as plain:
-            table = file_IO.parse_FORCE_CONSTANTS(plain, p2s_map=own)
-    elif beside and beside.name == "force_constants.hdf5":
-        table = read_force_constants_from_hdf5(beside, p2s_map=own, calculator=stored.calculator)
+    primitive_atoms = calculation.primitive.p2s_map  # their numbers in the supercell
+    atom_count = len(calculation.supercell)
+    if force_file and force_file.name == "FORCE_CONSTANTS":
+        with _ascii_copy(force_file) as copy:
+            constants = file_IO.parse_FORCE_CONSTANTS(copy, p2s_map=primitive_atoms)
+    elif force_file and force_file.name == "force_constants.hdf5":
+        constants = read_force_constants_from_hdf5(force_file, p2s_map=primitive_atoms, calculator=stored.calculator)
     elif stored.force_constants is not None:
-        table = stored.force_constants
+        constants = stored.force_constants
+    elif force_file:
+        constants = _fit_force_constants(calculation, _read_force_sets(force_file, atom_count, stored.dataset))
     else:
-        calculation.dataset = _force_sets(beside, atoms, stored.dataset) if beside else stored.dataset
-        random_displacements = "first_atoms" not in calculation.dataset
-        calculation.produce_force_constants(
-            calculate_full_force_constants=False, fc_calculator="symfc" if random_displacements else None
-        )
-        table = calculation.force_constants
-    if table.shape[:2] not in ((len(own), atoms), (atoms, atoms)):
-        raise ValueError(f"it is for {table.shape[1]} atoms, and the supercell has {atoms}")
-    if not np.isfinite(table).all() or not table.any():
+        constants = _fit_force_constants(calculation, stored.dataset)
+
+    # phonopy's compact form has a row for each atom of the primitive cell, and its full form for each of the supercell.
+    compact_shape = (len(primitive_atoms), atom_count)
+    full_shape = (atom_count, atom_count)
+    if constants.shape[:2] not in (compact_shape, full_shape):
+        raise ValueError(f"it is for {constants.shape[1]} atoms, and the supercell has {atom_count}")
+    if not np.isfinite(constants).all() or not constants.any():
         raise ValueError("its forces are zero or not numbers")
-    return table[own] if len(table) == atoms else table
+    return constants[primitive_atoms] if len(constants) == atom_count else constants
+
+
+def _fit_force_constants(calculation: "Phonopy", dataset: Dataset) -> np.ndarray:
+    """The compact form, from displacements and forces. Finite differences cannot take random ones, but symfc can."""
+    calculation.dataset = dataset
+    has_random_displacements = "first_atoms" not in calculation.dataset
+    calculation.produce_force_constants(
+        calculate_full_force_constants=False, fc_calculator="symfc" if has_random_displacements else None
+    )
+    return calculation.force_constants
 
 
 @contextlib.contextmanager
-def _as_plain_text(path: Path) -> Iterator[Path]:
-    """A copy in the encoding that phonopy reads."""
-    if not (text := decode(read_bytes(path, KEY), KEY, strict=False)).strip():
+def _ascii_copy(path: Path) -> Iterator[Path]:
+    """A temporary copy of a text file, in an encoding that phonopy reads."""
+    text = decode(read_bytes(path, KEY), KEY, strict=False)
+    if not text.strip():
         raise ValueError("it is empty")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, path.name).write_text(text, "ascii", "replace")
-        yield Path(folder, path.name)
+        copy = Path(folder, path.name)
+        copy.write_text(text, "ascii", "replace")
+        yield copy
 
 
-def _force_sets(path: Path, atoms: int, planned: Any) -> Any:
-    """`planned` holds the displacements that the YAML file lists, if any."""
+def _read_force_sets(path: Path, atom_count: int, planned: Dataset | None) -> Dataset:
+    """The dataset in FORCE_SETS. `planned` holds the displacements that the YAML file lists, if any."""
     from phonopy.file_IO import parse_FORCE_SETS
 
-    with _as_plain_text(path) as plain:
-        dataset = parse_FORCE_SETS(plain, natom=atoms)
+    with _ascii_copy(path) as copy:
+        dataset = parse_FORCE_SETS(copy, natom=atom_count)
+
     if planned is not None:
-        found, wanted = _displacements(dataset), _displacements(planned)
-        if found.shape != wanted.shape or np.abs(found - wanted).max() > 1e-4:
+        actual = _displacements(dataset)
+        expected = _displacements(planned)
+        if actual.shape != expected.shape or np.abs(actual - expected).max() > MAX_DISPLACEMENT_ERROR:
             warn(f"{KEY}: FORCE_SETS has other displacements than the YAML file. Are both of one calculation?")
     return dataset
 
 
-def _displacements(dataset: Any) -> np.ndarray:
+def _displacements(dataset: Dataset) -> np.ndarray:
+    """(supercells, 4), the displaced atom's number and its displacement; or (supercells, atoms, 3) if all move."""
     if "first_atoms" in dataset:
-        return np.array([[entry["number"], *entry["displacement"]] for entry in dataset["first_atoms"]])
+        return np.array([[supercell["number"], *supercell["displacement"]] for supercell in dataset["first_atoms"]])
     return np.asarray(dataset["displacements"])
 
 
-def _by_link(table: np.ndarray, cell: Any) -> ForceConstants:
-    """A pair on the supercell's boundary has several nearest images, which share its force constant equally."""
-    separations, images = cell.get_smallest_vectors()  # fractional; (count, first row) for each pair
-    positions = cell.scaled_positions
+def _by_link(supercell_constants: np.ndarray, primitive: "Primitive") -> ForceConstants:
+    """From (primitive atoms, supercell atoms, 3, 3) to links, which do not depend on the supercell.
+
+    A pair's force constant is given to its nearest periodic image. A pair on the supercell's boundary has several
+    nearest images, which share it equally.
+    """
+    # `separations` lists all pairs' nearest images, in the primitive cell's fractional coordinates. For each pair,
+    # `image_rows` says how many there are, and in which row they begin.
+    separations, image_rows = primitive.get_smallest_vectors()
+    positions = primitive.scaled_positions
+
     constants: ForceConstants = {}
-    for source, far in np.ndindex(table.shape[:2]):
-        target = int(cell.p2p_map[cell.s2p_map[far]])
-        count, first = images[far, source]
-        for separation in separations[first : first + count]:
+    for source, supercell_atom in np.ndindex(supercell_constants.shape[:2]):
+        # s2p_map gives the equivalent atom of the primitive cell by its number in the supercell. p2p_map renumbers it.
+        target = int(primitive.p2p_map[primitive.s2p_map[supercell_atom]])
+        image_count, first_row = image_rows[supercell_atom, source]
+        for separation in separations[first_row : first_row + image_count]:
             offset = np.rint(separation + positions[source] - positions[target]).astype(int)
-            constants[Link(source, target, tuple(offset.tolist()))] = table[source, far] / count
+            link = Link(source, target, tuple(offset.tolist()))
+            constants[link] = supercell_constants[source, supercell_atom] / image_count
     return constants

@@ -1,61 +1,92 @@
-"""TB2J's couplings between unit vectors, as terms between spins of length s.
+"""TB2J's couplings between unit vectors n, as terms between spins of length s.
 
-A bond counts once here, so it carries both directions' matrices, over -s s'.
+Each term is chosen so that a spin coherent state along n, which has <S> = s n, has exactly TB2J's energy. A bond counts
+once here, so it carries both directions' matrices, over -s s'.
 """
 
 import statistics
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra.operators import spin_matrices
 from ..crystal.atoms import element_of
+from ..crystal.lattice import Link
 from ..errors import InputError, warn
 from ..model.site import Site
 from ..model.terms.bond import Bond
 from ..model.terms.onsite import Onsite
-from .tb2j import KEY, Exchange
+from .tb2j import Atom, Exchange
+from .tb2j_syntax import KEY
 
-SAME_MOMENT = 2e-3  # relative
-UNLIKE_MOMENTS = 1.5  # a ratio of moment per spin beyond which two atoms cannot both be described well
+MAX_MOMENT_NOISE = 2e-3  # relative; atoms of one element whose moments agree this well are taken to be equivalent
+MAX_MOMENT_PER_SPIN_RATIO = 1.5  # between two atoms; beyond it, they cannot both be described well
+
+
+class SpinGroup(NamedTuple):
+    """Atoms that have the same moment, and so can share a `Site`."""
+
+    spin: float  # half their mean moment in Bohr magnetons, which takes g to be 2
+    labels: list[str]
 
 
 def exchange_terms(exchange: Exchange, sites: dict[int, Site]) -> list[Bond | Onsite]:
-    """`sites` has the Site of each atom that is to be magnetic, in the order of the sublattices."""
+    """The terms of a model. `sites` has the Site of each atom that is to be magnetic, in the sublattices' order."""
     spins = {atom: _spin(site) for atom, site in sites.items()}
     _warn_of_unlike_moments(exchange, spins)
-    sublattice = {atom: index for index, atom in enumerate(sites)}
-    couplings = {link: coupling for link, coupling in exchange.couplings.items() if coupling.any()}
-    kept = {link: coupling for link, coupling in couplings.items() if link.source in sites and link.target in sites}
-    if dropped := [np.abs(coupling).max() / 2 for link, coupling in couplings.items() if link not in kept]:
-        names = ", ".join(exchange.atoms[atom].label for atom in exchange.magnetic if atom not in sites)
-        warn(f"{KEY}: no site has {names}, so {len(dropped)} pairs of up to {max(dropped):.3g} meV are left out.")
+    sublattice_of_atom = {atom: sublattice for sublattice, atom in enumerate(sites)}
+
     terms: list[Bond | Onsite] = []
-    for (source, target, offset), coupling in kept.items():
-        place = {"offsets": [offset], "sublattices": (sublattice[source], sublattice[target])}
-        terms.append(_bond(coupling, sites[source], sites[target], place))
+    for link, coupling in _couplings_between(sites, exchange).items():
+        between_sublattices = Link(sublattice_of_atom[link.source], sublattice_of_atom[link.target], link.offset)
+        terms.append(_bond(coupling, sites[link.source], sites[link.target], between_sublattices))
     for atom, tensor in exchange.single_ion.items():
         if atom in sites:
             operator = _single_ion_operator(tensor, sites[atom], exchange.atoms[atom].label)
-            terms.append(Onsite(operator, -1.0, sublattices=[sublattice[atom]]))
+            terms.append(Onsite(operator, -1.0, sublattices=[sublattice_of_atom[atom]]))
     return terms
 
 
-def spins_from_moments(exchange: Exchange, atoms: Sequence[int]) -> list[tuple[float, list[str]]]:
-    """Half the moment, with the labels of the `atoms` that share it. Numerical noise must not part equivalent atoms."""
-    groups: list[dict[str, float]] = []
-    for label, _, moment in (exchange.atoms[atom] for atom in atoms):
+def _couplings_between(sites: dict[int, Site], exchange: Exchange) -> dict[Link, np.ndarray]:
+    """The couplings that are not zero and have a site at both ends. Those that lack one are warned of."""
+    kept = {}
+    dropped_sizes = []
+    for link, coupling in exchange.couplings.items():
+        if not coupling.any():
+            continue
+        if link.source in sites and link.target in sites:
+            kept[link] = coupling
+        else:
+            dropped_sizes.append(np.abs(coupling).max() / 2)  # of one direction, as the file shows it
+
+    if dropped_sizes:
+        names = ", ".join(exchange.atoms[atom].label for atom in exchange.magnetic if atom not in sites)
+        largest = max(dropped_sizes)
+        warn(f"{KEY}: no site has {names}, so {len(dropped_sizes)} pairs of up to {largest:.3g} meV are left out.")
+    return kept
+
+
+def spins_from_moments(exchange: Exchange, atoms: Sequence[int]) -> list[SpinGroup]:
+    """The spins of some `atoms`. Like moments are averaged, since numerical noise must not part equivalent atoms."""
+    groups: list[dict[str, float]] = []  # the moments of like atoms, by label
+    for atom in atoms:
+        label, _, moment = exchange.atoms[atom]
         if not moment:
             raise InputError("site.spin", f"{KEY} gives {label} no moment. Give a number, or choose other site.atoms.")
         for group in groups:
-            first, size = next(iter(group.items()))
-            if element_of(first) == element_of(label) and abs(moment / size - 1) < SAME_MOMENT:
+            if _belongs_to(group, label, moment):
                 group[label] = moment
                 break
         else:
             groups.append({label: moment})
-    return [(statistics.fmean(group.values()) / 2, list(group)) for group in groups]
+    return [SpinGroup(spin=statistics.fmean(group.values()) / 2, labels=list(group)) for group in groups]
+
+
+def _belongs_to(group: dict[str, float], label: str, moment: float) -> bool:
+    """Whether an atom has the element and the moment of the first in the `group`."""
+    first_label, first_moment = next(iter(group.items()))
+    return element_of(first_label) == element_of(label) and abs(moment / first_moment - 1) < MAX_MOMENT_NOISE
 
 
 def _spin(site: Site) -> float:
@@ -64,47 +95,76 @@ def _spin(site: Site) -> float:
     return site.spin
 
 
-def _bond(coupling: np.ndarray, first: Site, second: Site, place: dict[str, Any]) -> Bond:
-    """-n_i . coupling . n_j."""
+def _bond(coupling: np.ndarray, first: Site, second: Site, link: Link) -> Bond:
+    """The term -n_i . coupling . n_j with n = S / s, on a `link` between sublattices."""
+    offsets = [link.offset]
+    sublattices = (link.source, link.target)
     if first is not second or first.mode != "SU(N)":
-        return Bond(exchange=coupling / (_spin(first) * _spin(second)), strength=-1.0, **place)
-    # Stored checkpoints hold a digest of this matrix, so its arithmetic must stay as it is.
-    unit = spin_matrices(first.dimension) / _spin(first)
-    products = np.array([[np.kron(a, b) for b in unit] for a in unit])
-    return Bond(np.tensordot(coupling, products, 2), -1.0, **place)
+        exchange = coupling / (_spin(first) * _spin(second))
+        return Bond(exchange=exchange, strength=-1.0, offsets=offsets, sublattices=sublattices)
+
+    # The same term, as a matrix on both sites' levels. Stored checkpoints hold a digest of this matrix, so its
+    # arithmetic must stay as it is.
+    directions = spin_matrices(first.dimension) / _spin(first)  # (3, N, N)
+    products = []  # (3, 3, N^2, N^2)
+    for left in directions:
+        products.append([np.kron(left, right) for right in directions])
+    operator = np.tensordot(coupling, np.array(products), 2)
+    return Bond(operator, -1.0, offsets=offsets, sublattices=sublattices)
 
 
 def _single_ion_operator(tensor: np.ndarray, site: Site, label: str) -> str:
-    """The operator that is n.A.n in the coherent state along n, where <S.A.S> = s (s - 1/2) n.A.n + s tr(A) / 2."""
-    s = _spin(site)
+    """The formula of the operator that is n.A.n in the coherent state along n, for the (3, 3) `tensor` A.
+
+    That is (S.A.S - constant) / scale. A classical spin has S.A.S = s^2 n.A.n, and a quantum spin has
+    <S.A.S> = s (s - 1/2) n.A.n + s tr(A) / 2.
+    """
+    spin = _spin(site)
     if site.mode == "classical":
-        scale, constant = s * s, 0.0
-    elif s > 0.5:
-        scale, constant = s * (s - 0.5), s * np.trace(tensor) / 2
+        scale = spin * spin
+        constant = 0.0
+    elif spin > 0.5:
+        scale = spin * (spin - 0.5)
+        constant = spin * np.trace(tensor) / 2
     else:
         raise InputError(
             "site.spin",
-            f"{KEY} gives {label} a single-ion anisotropy, which a quantum spin {s:g} cannot have. "
+            f"{KEY} gives {label} a single-ion anisotropy, which a quantum spin {spin:g} cannot have. "
             'Give a larger spin, set site.mode = "classical", or leave "sia" out of import.parts.',
         )
-    products = [f"{float(tensor[a, b] / scale)!r} * S{'xyz'[a]} * S{'xyz'[b]}" for a, b in np.argwhere(tensor).tolist()]
-    return " + ".join([*products, repr(float(-constant / scale))])
+
+    # The repr of a Python float has all its digits, so the formula loses nothing.
+    summands = []
+    for row, column in np.argwhere(tensor).tolist():
+        coefficient = float(tensor[row, column] / scale)
+        summands.append(f"{coefficient!r} * S{'xyz'[row]} * S{'xyz'[column]}")
+    summands.append(repr(float(-constant / scale)))
+    return " + ".join(summands)
 
 
 def _warn_of_unlike_moments(exchange: Exchange, spins: dict[int, float]) -> None:
     """An atom precesses as fast as its exchange over its spin, so a weak moment with a large spin is far too slow."""
-    moments = {atom: moment for atom in spins if (moment := exchange.atoms[atom].moment) is not None}
-    ranked = sorted(moments, key=lambda atom: moments[atom] / spins[atom])
-    if not ranked:
+    moments = {}
+    for atom in spins:
+        moment = exchange.atoms[atom].moment
+        if moment is not None:
+            moments[atom] = moment
+    if not moments:
         return
-    weak, strong = ranked[0], ranked[-1]
-    if moments[strong] / spins[strong] <= UNLIKE_MOMENTS * moments[weak] / spins[weak]:
+
+    by_moment_per_spin = sorted(moments, key=lambda atom: moments[atom] / spins[atom])
+    weakest = by_moment_per_spin[0]
+    strongest = by_moment_per_spin[-1]
+    if moments[strongest] / spins[strongest] <= MAX_MOMENT_PER_SPIN_RATIO * moments[weakest] / spins[weakest]:
         return
-    told = [
-        f"{exchange.atoms[atom].label} has a moment of {moments[atom]:.3g} muB and spin {spins[atom]:g}"
-        for atom in (weak, strong)
-    ]
+
+    weak = _moment_and_spin(exchange.atoms[weakest], spins[weakest])
+    strong = _moment_and_spin(exchange.atoms[strongest], spins[strongest])
     warn(
-        f"{KEY}: {told[0]}, but {told[1]}. Spins so out of proportion to the moments give wrong magnons. Set "
+        f"{KEY}: {weak}, but {strong}. Spins so out of proportion to the moments give wrong magnons. Set "
         'site.spin = "moment", give each element its own [[site]], or keep only some atoms with site.atoms.'
     )
+
+
+def _moment_and_spin(atom: Atom, spin: float) -> str:
+    return f"{atom.label} has a moment of {atom.moment:.3g} muB and spin {spin:g}"
