@@ -63,7 +63,7 @@ class Exchange(NamedTuple):
         to_fractional = np.linalg.inv(self.vectors)
         cartesian = np.array([atom.position for atom in self.atoms])
         fractional = cartesian @ to_fractional
-        # A product's rounding can depend on its number of rows. Stored checkpoints have that of the magnetic ones alone.
+        # A product's rounding can depend on its number of rows. Stored checkpoints have that of the magnetic rows.
         fractional[self.magnetic] = cartesian[self.magnetic] @ to_fractional
 
         labels = [atom.label for atom in self.atoms]

@@ -11,7 +11,7 @@ from ..algebra import inputs
 from ..algebra.formula import TYPOGRAPHY
 from ..errors import InputError
 
-# A TOML table, or a whole document. Its values are whatever the user wrote, until the class that takes them checks them.
+# A TOML table, or a whole document. Its values are whatever the user wrote, until their class has checked them.
 Table = dict[str, Any]
 
 MAX_FILE_BYTES = 2**28  # so that a wrong path, such as that of a device, cannot fill the memory

@@ -72,13 +72,15 @@ class SiteKind:
     @classmethod
     def of(cls, site: Site) -> "SiteKind":
         """Of a model's `site`."""
-        has_own_dipole = site.mode == "SU(N)" and any(name in DIPOLES for name in own_operators(site))
-        return cls(site.spin, site.dimension, site.mode, site._space.dipole if has_own_dipole else None)
+        user_defined_dipole = site.mode == "SU(N)" and any(name in DIPOLES for name in own_operators(site))
+        dipole = site._space.dipole if user_defined_dipole else None
+        return cls(site.spin, site.dimension, site.mode, dipole)
 
     @property
     def key(self) -> tuple[float | None, int, str, bytes | None]:
         """It is equal for equal kinds, and can be hashed."""
-        return self.spin, self.levels, self.mode, None if self.dipole is None else self.dipole.tobytes()
+        dipole_bytes = None if self.dipole is None else self.dipole.tobytes()
+        return self.spin, self.levels, self.mode, dipole_bytes
 
     def site(self) -> Site:
         """One with the same states and the same dipole, but without the user's other operators."""
@@ -121,9 +123,11 @@ class Kinds:
         """
         names = DIPOLES if self.has_dipole else GELL_MANN
         dipoles = np.zeros((*state.shape[:-1], 3), state.dtype)
-        for site in dict.fromkeys(self.sites):
+        sublattices = numbers % len(self.sites)
+        for site in dict.fromkeys(self.sites):  # each kind once
             if self.has_dipole and site._space.dipole is None:
                 continue
-            here = np.array([kind is site for kind in self.sites])[numbers % len(self.sites)]
-            dipoles[..., here, :] = self.expect(site, names, state[..., here, :])
+            sublattice_has_kind = np.array([kind is site for kind in self.sites])
+            has_kind = sublattice_has_kind[sublattices]  # (sites,)
+            dipoles[..., has_kind, :] = self.expect(site, names, state[..., has_kind, :])
         return dipoles

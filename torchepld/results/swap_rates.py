@@ -6,8 +6,8 @@ import pandas as pd
 from ..measure.recorders import Stored
 from .header import Header
 
-RARE = 0.02  # a lower rate of swaps cuts the axis in two
-ENOUGH_ATTEMPTS = 200  # with fewer, a low rate may be chance
+MIN_SWAP_RATE = 0.02  # a lower rate of swaps cuts the axis in two
+MIN_ATTEMPTS = 200  # with fewer, a low rate may be chance
 
 
 def swap_table(stored: Stored, header: Header) -> tuple[pd.DataFrame, np.ndarray]:
@@ -28,7 +28,7 @@ def swap_table(stored: Stored, header: Header) -> tuple[pd.DataFrame, np.ndarray
 def swap_doubts(stored: Stored, header: Header) -> list[str]:
     """A sentence about the pair that swaps least, if it swaps too rarely for tempering to help."""
     table, points = swap_table(stored, header)
-    rare = table[(table["swap_rate"] < RARE) & (table["attempts"] >= ENOUGH_ATTEMPTS)]
+    rare = table[(table["swap_rate"] < MIN_SWAP_RATE) & (table["attempts"] >= MIN_ATTEMPTS)]
     if rare.empty:
         return []
     row = rare["swap_rate"].idxmin()
