@@ -50,7 +50,7 @@ MAX_DISPLACEMENT_ERROR = 1e-4  # between two files' displacements, which are typ
 # What a YAML file holds, before phonopy has checked it.
 YamlDocument = dict[str, Any]
 # phonopy's nested dictionary, of one of two kinds. If one atom is displaced at a time, "first_atoms" lists each
-# supercell's "number", "displacement" and "forces". If all are displaced at random, it has "displacements" and "forces".
+# supercell's "number", "displacement" and "forces". If all move at random, it has "displacements" and "forces".
 Dataset = dict[str, Any]
 
 

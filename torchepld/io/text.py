@@ -159,7 +159,7 @@ def _remedy(line: str, fault: str) -> str:
 
 def write_toml(document: Table) -> str:
     """One line per key, in order. Writers that move nested tables to the end would reorder the sweep's axes."""
-    blocks = []
+    blocks: list[str] = []
     for name, content in document.items():
         if isinstance(content, list):
             blocks.extend(_table_text(f"[[{name}]]", table) for table in content)
