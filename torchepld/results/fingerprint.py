@@ -3,7 +3,7 @@
 A run may be resumed only with the functions that it began with. Without a proof, simulation/function_checks.py has to
 replay a function: it calls it again at every half step so far, and compares the values. After n steps that is 2 n + 1
 calls, each time that the run is resumed, and for an ExtraEnergy each call is on a state of all members and sites. A
-long run that is cut into k equal jobs would make about k n such calls in all. An equal fingerprint saves all of them:
+run of n steps in k equal jobs would make about (k - 1) n such calls in all. An equal fingerprint saves all of them:
 
     calls of a drive 0.2 * sin(t), to resume for 10 steps    with a fingerprint    without
     after 1,000 steps                                        about 400             about 2,400
