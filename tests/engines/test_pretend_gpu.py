@@ -89,7 +89,7 @@ def test_calls_grow_neither_with_the_members_nor_with_the_steps_between_samples(
         run = ep.Run(steps=2 * every, sample_every=every, ensembles=members)
         simulation = ep.Simulation(selftest.paper_ring(6), run, record=ep.Record(series=2), device="cuda")
         simulation._make_ready()
-        simulation._stepper.pace = 10**6
+        simulation._stepper.chunk_length = 10**6
         before = gpu.counts.total() + gpu.driver.launches
         simulation.run()
         return gpu.counts.total() + gpu.driver.launches - before
@@ -114,7 +114,7 @@ def test_a_tempering_swap_neither_uploads_nor_waits():
 
 @pytest.mark.parametrize("name", ["the paper's ring", "dipolar forces", "collective phonons"])
 def test_more_samples_in_a_batch_cost_no_more_calls(name, monkeypatch):
-    monkeypatch.setattr(footprint, "BATCH_NUMBERS", 1)  # a CPU would now take one frame at a time
+    monkeypatch.setattr(footprint, "MAX_BATCH_NUMBERS", 1)  # a CPU would now take one frame at a time
     model = MODELS[name][0](6)
     assert gpu_calls.counts_per(model, 16, sample_every=1) == gpu_calls.counts_per(model, 16, sample_every=1000)
 
@@ -127,7 +127,7 @@ def test_samples_of_an_extra_energy_cost_no_waits():
 def many_frames(model, device, **options):
     run = ep.Run(dt=0.02, steps=24, sample_every=1, ensembles=2, **options)
     simulation = ep.Simulation(model, run, record=ep.Record(q=[[0] * model.lattice.dimensions]), device=device)
-    simulation._stepper.pace = 10**6  # one chunk, and so one batch
+    simulation._stepper.chunk_length = 10**6  # one chunk, and so one batch
     return simulation.run()
 
 
@@ -164,27 +164,27 @@ def test_swaps_on_the_gpu_are_those_of_the_cpu(gpu):
 
 @pytest.mark.parametrize("name", ["the paper's ring", "dipolar forces", "clusters, disorder"])
 def test_batches_fit_in_a_small_gpu(name, monkeypatch):
-    monkeypatch.setattr(footprint, "BATCH_NUMBERS", 1)
+    monkeypatch.setattr(footprint, "MAX_BATCH_NUMBERS", 1)
     with gpu_calls.idle_gpu(capacity=3e7) as device:
         run = ep.Run(steps=120, sample_every=1, ensembles=8)
         simulation = ep.Simulation(MODELS[name][0](40), run, device="cuda")
-        simulation._stepper.pace = 10**6
+        simulation._stepper.chunk_length = 10**6
         simulation.run()
-    assert 1 < simulation._stepper.most_frames < 120
+    assert 1 < simulation._stepper.max_frames < 120
     assert device.peak < 3e7 / 2
 
 
 def test_a_batch_that_does_not_fit_is_measured_in_halves(monkeypatch):
     """The 63 recorded generators of a spin 7/2 take several times the memory of its energy."""
-    monkeypatch.setattr(footprint, "BATCH_NUMBERS", 1)
+    monkeypatch.setattr(footprint, "MAX_BATCH_NUMBERS", 1)
     monkeypatch.setattr(footprint, "GPU_BATCH_MEMORY_FRACTION", 4)
     model = ep.Model(ep.Lattice("chain", 64), ep.Site(3.5), [ep.Bond("Sz_i * Sz_j", shell=1)])
     run, record = ep.Run(steps=40, sample_every=1, ensembles=8), ep.Record(series=2, operators=["G"])
     with gpu_calls.idle_gpu(capacity=2e7):
         simulation = ep.Simulation(model, run, record=record, device="cuda")
-        simulation._stepper.pace = 10**6
+        simulation._stepper.chunk_length = 10**6
         results = simulation.run()
-    assert simulation._observables._most_frames_on_gpu < 40
+    assert simulation._observables._max_frames_on_gpu < 40
     assert results._parts["averages"].metadata["count"] == 41
 
 

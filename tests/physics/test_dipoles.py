@@ -154,6 +154,6 @@ def test_the_compiled_convolution_gives_the_field_that_torch_does(size, periodic
     compiled = convolution.Convolution(term, dtype, lambda calls: [call() for call in calls])
     found, expected = compiled(sources.clone(), values), term.field(sources, values)
     assert (found - expected).abs().max() < 100 * torch.finfo(dtype).eps * expected.abs().max()
-    monkeypatch.setattr(convolution, "THREAD_WORTH", 0)
+    monkeypatch.setattr(convolution, "MIN_SITES_FOR_THREADS", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(compiled(sources.clone(), values), found)

@@ -8,7 +8,6 @@ from scipy.optimize import curve_fit
 from scipy.special import voigt_profile
 
 import torchepld as ep
-from torchepld.scattering.wavevectors import opposites
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
@@ -171,7 +170,7 @@ def test_opposite_wave_vectors_give_what_each_gives_alone(basis, mirrored, devic
     """1/4 and 3/4 are opposite only without a basis, and phonons are not a real field."""
     lattice, q = ep.Lattice(vectors=[[1]], basis=basis, size=4), [0.25, -0.25, 0.75, 0.5, 0.25]
     column = np.array(q)[:, None]
-    assert (opposites(lattice, np.eye(3)[None], column, column) != range(5)).sum() == mirrored
+    assert (mirror_partners(lattice, np.eye(3)[None], column, column) != range(5)).sum() == mirrored
 
     def spectrum(q):
         model, waves = ep.Model(lattice, ep.Site(1), ring().terms), ep.Spectrum(q=q, omega_max=5, resolution=0.5)

@@ -104,7 +104,7 @@ def test_strong_coupling_makes_the_ground_state_quadrupolar(device):
 
 
 def test_an_unconverged_minimiser_says_so(monkeypatch):
-    monkeypatch.setattr("torchepld.states.minimiser.MOST_ITERATIONS", 2)
+    monkeypatch.setattr("torchepld.states.minimiser.MAX_ITERATIONS", 2)
     with pytest.warns(ep.EpldWarning, match="did not converge"):
         ep.Simulation(ring(), initial=ep.Initial("ground")).advance(0)
 

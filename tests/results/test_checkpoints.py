@@ -213,7 +213,7 @@ def test_a_blow_up_names_its_step_and_keeps_the_last_good_checkpoint(tmp_path, c
 def test_memory_does_not_grow_with_the_steps(run, monkeypatch):
     """The peak of what Python and numpy allocate, and the tensors that are still held at the end."""
     # So that the shorter run fills its batches of frames too
-    monkeypatch.setattr("torchepld.simulation.footprint.BATCH_NUMBERS", 2**15)
+    monkeypatch.setattr("torchepld.simulation.footprint.MAX_BATCH_NUMBERS", 2**15)
     overrides = {"run.sample_every": 5, "record.series": 10, "run.checkpoint_seconds": 1e9}
     run("warm", overrides)
     save, held, peaks = Storage.save, [], []

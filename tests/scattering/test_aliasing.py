@@ -105,7 +105,7 @@ def test_harmonics_of_nonlinear_motion_are_found_and_filtered_member_by_member()
 def test_bytes_depend_neither_on_chunks_nor_threads_nor_stops_within_a_check(tmp_path, monkeypatch):
     fields = np.linspace(2.3, 4, 12)
     whole = anharmonic(fields).run().spectrum
-    monkeypatch.setattr("torchepld.simulation.footprint.BATCH_NUMBERS", 48 * 37)
+    monkeypatch.setattr("torchepld.simulation.footprint.MAX_BATCH_NUMBERS", 48 * 37)
     threads = torch.get_num_threads()
     torch.set_num_threads(3)
     try:

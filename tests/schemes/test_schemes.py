@@ -155,7 +155,7 @@ def test_a_large_odd_lattice_is_coloured_from_a_small_tile(width, height, shell,
     lattice = ep.Lattice("triangular", [width, height], periodic=periodic)
     system = lower(ep.Model(lattice, ep.Site(0.5), [ep.Bond(HEISENBERG, shell=shell)]))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(colouring, "LARGE_TILE", 1)
+        patch.setattr(colouring, "MAX_TILE_CELLS", 1)
         found = colouring.colour(system, system.energy, [])
     colours, (first, second) = found.groups[0].colours.initial(system.sweep.select())[0].numpy(), lattice.bonds(shell).T
     assert ((colours[first] != colours[second]) | (first == second)).all() and max(found.tile) < 10

@@ -32,18 +32,18 @@ def test_the_search_goes_on_where_minima_are_many():
 
 
 def test_an_energy_that_is_found_once_is_doubted(monkeypatch):
-    monkeypatch.setattr(search, "MOST_STARTS", 4)
-    monkeypatch.setattr(search, "LEAST_STARTS", 4)
+    monkeypatch.setattr(search, "MAX_STARTS", 4)
+    monkeypatch.setattr(search, "FIRST_ROUND_STARTS", 4)
     with pytest.warns(ep.EpldWarning, match=r"found by only \d of 8 starts"):
         ep.ground_state(ising(20))
 
 
 def test_the_search_does_not_depend_on_batches_stops_or_other_members(monkeypatch):
-    monkeypatch.setattr(search, "MOST_STARTS", 6)
-    monkeypatch.setattr(search, "LEAST_STARTS", 3)
+    monkeypatch.setattr(search, "MAX_STARTS", 6)
+    monkeypatch.setattr(search, "FIRST_ROUND_STARTS", 3)
     system = lower(ising(3, [0.1, -0.2]), 2)
     whole = search.find_ground(system, system.sweep.select(), 3, 0, CPU)
-    monkeypatch.setattr(search, "BATCH_NUMBERS", 2 * 24)
+    monkeypatch.setattr(search, "MAX_BATCH_NUMBERS", 2 * 24)
     saved, steps = None, 0
     while True:
         part = search.GroundSearch(system, system.sweep.select([3]), 3, 0, CPU)

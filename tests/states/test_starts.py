@@ -25,7 +25,7 @@ def simulation(state, **changes):
 @pytest.mark.parametrize("state", ["ground", "thermal"])
 def test_a_start_obeys_the_time_limit_and_resumes_to_the_same_bytes(state, tmp_path, monkeypatch, capsys):
     simulation(state).run(tmp_path / "whole")
-    monkeypatch.setattr(search, "BATCH_NUMBERS", 24 * 20)
+    monkeypatch.setattr(search, "MAX_BATCH_NUMBERS", 24 * 20)
     monkeypatch.setattr(watch, "GRACE_SECONDS", 0)
     for _ in range(2):
         with pytest.raises(ep.Stopped, match=f"time limit in the {state} start"):

@@ -55,13 +55,13 @@ static unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x
 KERNEL_SOURCE
 
 enum Outcome { DONE, REFUSED, DIVERGENT_BARRIER, WROTE_PAST_SHARED_MEMORY, DEADLOCK, DOZING, DATA_RACE };
-constexpr unsigned MOST_SHARED_BYTES = 49152;
-Real exchange[MOST_SHARED_BYTES / sizeof(Real) + 1];
+constexpr unsigned MAX_SHARED_BYTES = 49152;
+Real exchange[MAX_SHARED_BYTES / sizeof(Real) + 1];
 static void (*kernel)(Arguments);
 static Arguments arguments;
 static bool backwards;
 
-static unsigned in_order(unsigned n, unsigned count) { return backwards ? count - 1 - n : n; }
+static unsigned with_standard_columns_first(unsigned n, unsigned count) { return backwards ? count - 1 - n : n; }
 
 static void start_block(Coroutine* threads) {
   memset(exchange, 0xFF, sizeof exchange);
@@ -78,7 +78,7 @@ static Outcome run_block(Coroutine* threads, unsigned shared_bytes) {
   for (;;) {
     unsigned count[3] = {};
     for (unsigned n = 0; n < blockDim.x; n++) {
-      threadIdx.x = in_order(n, blockDim.x), running = threads + threadIdx.x;
+      threadIdx.x = with_standard_columns_first(n, blockDim.x), running = threads + threadIdx.x;
       if (running->status == Status::READY) {
         enter_thread(blockIdx.x, threadIdx.x, running->block_epoch, threads[0].grid_epoch);
         swapcontext(&scheduler, &running->context);
@@ -99,7 +99,7 @@ static Outcome run_block(Coroutine* threads, unsigned shared_bytes) {
 // Without cooperation a block may have to end before the next one starts, so one that waits for another never ends.
 static Outcome run_in_turn(Coroutine* threads, unsigned shared_bytes) {
   for (unsigned n = 0; n < gridDim.x; n++) {
-    blockIdx.x = in_order(n, gridDim.x);
+    blockIdx.x = with_standard_columns_first(n, gridDim.x);
     start_block(threads);
     if (Outcome outcome = run_block(threads, shared_bytes)) return outcome == DOZING ? DEADLOCK : outcome;
   }
@@ -112,7 +112,7 @@ static Outcome run_together(Coroutine* threads) {
     const long before = arrived;
     bool dozing = false;
     for (unsigned n = 0; n < gridDim.x; n++) {
-      blockIdx.x = in_order(n, gridDim.x);
+      blockIdx.x = with_standard_columns_first(n, gridDim.x);
       const Outcome outcome = run_block(threads + blockIdx.x * blockDim.x, sizeof exchange);
       if (outcome != DONE && outcome != DOZING) return outcome;
       dozing |= outcome == DOZING;
@@ -126,7 +126,7 @@ extern "C" int arguments_size() { return sizeof(Arguments); }
 
 extern "C" int emulate(void (*function)(Arguments), unsigned blocks, unsigned threads, unsigned shared_bytes,
                        void** parameters, int cooperative, int reverse) {
-  if (!blocks || !threads || threads > MOST_THREADS || shared_bytes > (cooperative ? 0 : MOST_SHARED_BYTES)) return REFUSED;
+  if (!blocks || !threads || threads > MAX_THREADS || shared_bytes > (cooperative ? 0 : MAX_SHARED_BYTES)) return REFUSED;
   kernel = function, arguments = *(Arguments*)parameters[0];
   gridDim.x = blocks, blockDim.x = threads, backwards = reverse;
   const size_t bytes = sizeof(Coroutine) * threads * (cooperative ? blocks : 1);

@@ -48,7 +48,7 @@ def counts_of_run(model, **run):
     with idle_gpu() as device:
         simulation = ep.Simulation(model, ep.Run(**run), record=ep.Record(series=2), device="cuda")
         simulation._make_ready()
-        simulation._stepper.pace = 10**6
+        simulation._stepper.chunk_length = 10**6
         before = device.counts.copy()
         simulation.run()
         return device.counts - before

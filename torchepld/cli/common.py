@@ -11,7 +11,7 @@ from ..algebra import inputs
 from ..io.overrides import parse_assignment
 from ..io.runfile import RunFile
 from ..results.checkpoint import Store
-from ..results.folder import MARKER, claim, has_checkpoint, require_ours, write_run_file
+from ..results.folder import MARKER, claim, has_checkpoint, require_run_folder, write_run_file
 from ..results.header import StartHeader
 from ..results.leftovers import clear_leftovers, require_same_model
 
@@ -57,7 +57,7 @@ def check_folder(arguments: Namespace, run_file: RunFile) -> None:
     """Refuse a folder that the results could not go into, before the work is done."""
     folder = out_folder(arguments)
     with contextlib.suppress(OSError):  # claiming it says what is wrong
-        require_ours(folder)
+        require_run_folder(folder)
         require_same_model(folder, run_file.model)
     if (folder / MARKER).exists():
         with claim(folder):  # fails if another process is using it

@@ -15,10 +15,11 @@ from ..errors import InputError, warn
 from ..io.extras import require
 from ..io.ovf import ovf_bytes
 from ..io.runfile import read_run_file
+from ..measure.tables import with_parameters
 from ..results.dataset import write_netcdf
 from ..results.folder import replacing, write_table
 from ..results.geometry import Geometry
-from ..results.results import Results, load, with_parameters
+from ..results.results import Results, load
 from ..results.vtk import collection_text, write_vtu
 
 PACKAGES = {"netcdf": ("xarray", "h5netcdf", "h5py"), "vtk": ("meshio",), "ovf": ()}  # what each format needs

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algebra import inputs
 from ..errors import InputError
-from .cell import cell_volume, reduced_edges, unit_free
+from .cell import cell_volume, reduced_edges, scaled_to_order_one
 from .neighbours import neighbours_within
 from .spacegroup import SpaceGroup
 
@@ -86,7 +86,7 @@ def _refuse_overlap(
     vectors: np.ndarray, basis: np.ndarray, occupants: list[Occupant], group: SpaceGroup | None
 ) -> None:
     """Overlapping atoms betray a position that is listed twice, a special one typed inexactly, or a wrong origin."""
-    scaled_vectors, scale = unit_free(vectors)
+    scaled_vectors, scale = scaled_to_order_one(vectors)
     edge = reduced_edges(scaled_vectors).min()
     if group is None:
         radius = SAME_PLACE * edge

@@ -38,7 +38,7 @@ def vectors_from_constants(constants: object, key: str) -> np.ndarray:
     return np.linalg.cholesky(gram) * np.array(lengths)[:, None]
 
 
-def unit_free(vectors: np.ndarray) -> tuple[np.ndarray, float]:
+def scaled_to_order_one(vectors: np.ndarray) -> tuple[np.ndarray, float]:
     """Vectors of order one, whose squares cannot overflow, and the scale that they were divided by.
 
     The scale is a power of two, so the division rounds nothing.
@@ -56,7 +56,7 @@ def in_space(vectors: np.ndarray) -> np.ndarray:
 
 def normals(vectors: np.ndarray) -> np.ndarray:
     """(3 - d, 3): unit vectors at right angles to a chain or a plane, and to each other."""
-    scaled_vectors, _ = unit_free(vectors)
+    scaled_vectors, _ = scaled_to_order_one(vectors)
     # The first d columns of a complete QR decomposition span the vectors, and the others span the rest of space.
     orthonormal, _ = np.linalg.qr(in_space(scaled_vectors).T, mode="complete")
     return orthonormal.T[len(vectors) :]
@@ -74,7 +74,7 @@ def reducing_matrix(vectors: np.ndarray) -> np.ndarray:
     It is a greedy lattice reduction: a vector is shortened by a whole multiple of another one, or of the sum or the
     difference of two others, until none can be.
     """
-    vectors, _ = unit_free(vectors)
+    vectors, _ = scaled_to_order_one(vectors)
     dimensions = len(vectors)
     combinations = [signs for signs in itertools.product((-1, 0, 1), repeat=dimensions - 1) if any(signs)]
     matrix = np.eye(dimensions, dtype=np.int64)
@@ -124,7 +124,7 @@ class PositionFinder:
         distance, index = self.tree.query(wrapped(points), p=np.inf, distance_upper_bound=tolerance)
         return np.where(np.isfinite(distance), index, -1)
 
-    def firsts(self, tolerance: float) -> np.ndarray:
+    def first_duplicates(self, tolerance: float) -> np.ndarray:
         """(n,): for each position, the first that is the same within `tolerance`."""
         first = np.full(self.tree.n, -1)
         for index in range(self.tree.n):

@@ -9,7 +9,7 @@ import numpy as np
 from ..algebra import inputs
 from ..errors import InputError
 from .atoms import read_positions
-from .cell import unit_free, vectors_from_constants
+from .cell import scaled_to_order_one, vectors_from_constants
 from .spacegroup import SpaceGroup
 
 SAME_SITE = 1e-9  # in each fractional coordinate: two entries of a basis that are this near coincide
@@ -53,7 +53,7 @@ def read_cell(kind: object, vectors: object, constants: object) -> tuple[np.ndar
     if kind is not None:
         vectors, basis = KINDS[inputs.choice(kind, "lattice.kind", KINDS)]
     rows = inputs.rows(vectors, "lattice.vectors")
-    scaled_rows, _ = unit_free(rows)
+    scaled_rows, _ = scaled_to_order_one(rows)
     if rows.shape[1] > 3 or np.linalg.matrix_rank(scaled_rows) < len(rows):
         raise InputError("lattice.vectors", "give one to three independent vectors of up to three components.")
     return rows, basis

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .bonds import Link
-from .cell import in_space, unit_free
+from .cell import in_space, scaled_to_order_one
 from .lattice import Lattice
 from .neighbours import first_shells
 from .symmetry import Orbit, Symmetry
@@ -72,7 +72,7 @@ def _links_both_ways(orbit: Orbit) -> list[Link]:
 def _plainest_ends(crystal: Lattice, links: list[Link]) -> np.ndarray:
     """(2, d): the ends of the bond whose exchange matrix should look simplest: along few axes, and x first."""
     ends = np.array([[crystal.basis[link.source], crystal.basis[link.target] + link.offset] for link in links])
-    scaled_vectors, _ = unit_free(crystal.vectors)
+    scaled_vectors, _ = scaled_to_order_one(crystal.vectors)
     bond_vectors = in_space((ends[:, 1] - ends[:, 0]) @ scaled_vectors)
     directions = (bond_vectors / np.linalg.norm(bond_vectors, axis=1)[:, None]).round(3)  # so that ties are exact
     ranking = [(np.count_nonzero(direction), *-direction) for direction in directions]

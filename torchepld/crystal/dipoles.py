@@ -10,7 +10,7 @@ Sums are done in a cell whose lengths are of order one, and are then divided by 
 import numpy as np
 from scipy import fft
 
-from .cell import cell_volume, in_space, unit_free
+from .cell import cell_volume, in_space, scaled_to_order_one
 from .ewald import SAME_WAVE_VECTOR, EwaldSum
 from .grid import cell_coordinates, grid_coordinates, grid_wave_vector
 from .lattice import Lattice
@@ -36,7 +36,7 @@ def dipolar_tensor(lattice: Lattice, q: np.ndarray, demagnetization: np.ndarray 
 
     `q` is (count, d), in reciprocal lattice units. The phase is that of the cells, so the result is periodic in q.
     """
-    vectors, scale = unit_free(in_space(lattice.vectors))
+    vectors, scale = scaled_to_order_one(in_space(lattice.vectors))
     separations = _sublattice_separations(lattice)
     # Whole cells are taken out of each separation, to keep the sum in space short. They come back as a phase.
     whole_cells = separations.round()
@@ -56,7 +56,7 @@ def grid_tensor(lattice: Lattice, demagnetization: np.ndarray = SPHERE, q: np.nd
     Along the periodic directions, Ewald's sum gives the transform directly. Along the open ones, every step between
     two cells is a displacement of its own, and an FFT over those steps follows.
     """
-    vectors, scale = unit_free(in_space(lattice.vectors))
+    vectors, scale = scaled_to_order_one(in_space(lattice.vectors))
     sublattices = len(lattice.basis)
     is_periodic = np.array(lattice.periodic)
     axes = lattice.grid_axes @ vectors

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from .cell import reducing_matrix, unit_free
+from .cell import reducing_matrix, scaled_to_order_one
 
 if TYPE_CHECKING:
     from .lattice import Lattice
@@ -215,7 +215,7 @@ def allowed_wave_vectors(lattice: "Lattice") -> np.ndarray:
 
 def first_zone(lattice: "Lattice", q: np.ndarray) -> np.ndarray:
     """(n, components): the shortest Cartesian wave vectors equivalent to (n, d) `q` in reciprocal lattice units."""
-    vectors, scale = unit_free(lattice.vectors)
+    vectors, scale = scaled_to_order_one(lattice.vectors)
     reciprocal = 2 * np.pi * np.linalg.pinv(vectors).T
     q = q - np.ceil(q - 0.5)  # in (-1/2, 1/2], which is the first Brillouin zone only for right angles
     shortest = _shortest_nearby(q, reciprocal)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import warn
-from .cell import lattice_points, reduced_edges, reducing_matrix, unit_free
+from .cell import lattice_points, reduced_edges, reducing_matrix, scaled_to_order_one
 
 # All three are relative to the length, so that no unit enters.
 SAME_DISTANCE = 2e-3  # a basis typed to four digits must not split a shell
@@ -31,7 +31,7 @@ class Neighbours(NamedTuple):
 
 def neighbours_within(vectors: np.ndarray, basis: np.ndarray, radius: float) -> Neighbours:
     """All pairs up to `radius` apart in the endless crystal of these `vectors` and this fractional `basis`."""
-    vectors, scale = unit_free(vectors)
+    vectors, scale = scaled_to_order_one(vectors)
     radius = radius / scale
     # In a reduced cell, with every atom inside it, a small box of cells holds the sphere.
     reducing = reducing_matrix(vectors)
@@ -62,7 +62,7 @@ def neighbours_within(vectors: np.ndarray, basis: np.ndarray, radius: float) -> 
 
 def first_shells(vectors: np.ndarray, basis: np.ndarray, count: int) -> Neighbours:
     """The first `count` shells in whole, and at least one pair beyond, unless the shells run together before that."""
-    scaled_vectors, scale = unit_free(vectors)
+    scaled_vectors, scale = scaled_to_order_one(vectors)
     shortest_edge = reduced_edges(scaled_vectors).min() * scale
     radius = 1.01 * shortest_edge / len(basis) ** (1 / len(vectors))  # a little over the spacing of evenly spread atoms
     while True:

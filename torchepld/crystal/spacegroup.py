@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .cell import PositionFinder, unit_free, wrapped
+from .cell import PositionFinder, scaled_to_order_one, wrapped
 
 if TYPE_CHECKING:
     import gemmi
@@ -49,7 +49,7 @@ class SpaceGroup(NamedTuple):
 
     def fits(self, vectors: np.ndarray) -> bool:
         """Whether the operations keep lengths and angles in this cell: whether their Cartesian form is orthogonal."""
-        vectors, _ = unit_free(vectors)
+        vectors, _ = scaled_to_order_one(vectors)
         cartesian = vectors.T @ self.matrices @ np.linalg.inv(vectors.T)
         strain = cartesian @ cartesian.transpose(0, 2, 1) - np.eye(3)
         return bool(np.abs(strain).max() < SAME_METRIC)
@@ -71,7 +71,7 @@ class SpaceGroup(NamedTuple):
         position = position + moves[stays].mean(0)
 
         images = np.concatenate([position[None], self.images(position[None])[:, 0]])
-        first_alike = PositionFinder(images).firsts(SAME_POSITION)
+        first_alike = PositionFinder(images).first_duplicates(SAME_POSITION)
         distinct, which = np.unique(first_alike, return_inverse=True)
         return wrapped(images[distinct].round(14)), which[1:]
 

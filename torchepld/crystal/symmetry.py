@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from .atoms import MAX_ATOMS
-from .cell import PositionFinder, in_space, normals, reduced_edges, unit_free
+from .cell import PositionFinder, in_space, normals, reduced_edges, scaled_to_order_one
 from .neighbours import shortest_distance
 from .spacegroup import SAME_POSITION, SpaceGroup, first_of_each_matrix, is_identity
 
@@ -115,7 +115,7 @@ class Symmetry:
         """The error for a fractional `point` (d,) without an atom. It names the nearest one."""
         separations = self.crystal.basis - point
         separations -= separations.round()
-        scaled_vectors, _ = unit_free(self.crystal.vectors)
+        scaled_vectors, _ = scaled_to_order_one(self.crystal.vectors)
         distances = np.linalg.norm(separations @ scaled_vectors, axis=1)
         nearest = point + separations[distances.argmin()]
         return InputError(
@@ -219,7 +219,7 @@ def _atom_types(lattice: "Lattice", kinds: Sequence[Hashable] | None) -> np.ndar
 
 def _frame(vectors: np.ndarray) -> np.ndarray:
     """(3, 3), unit-free: the cell, made a solid by normals that are too long for any operation to mix them with it."""
-    vectors, _ = unit_free(vectors)
+    vectors, _ = scaled_to_order_one(vectors)
     longest_edge = reduced_edges(vectors).max()
     return np.concatenate([in_space(vectors), NORMAL_LENGTH * longest_edge * normals(vectors)])
 

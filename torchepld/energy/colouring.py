@@ -19,7 +19,7 @@ from .phonons.modes import ModeSet
 from .polynomial import Energy, Monomial, Offset, Role, difference
 from .system import System
 
-LARGE_TILE = 4096  # cells; a larger tile is slow to colour, so a smaller one with seams is taken instead
+MAX_TILE_CELLS = 4096  # cells; a larger tile is slow to colour, so a smaller one with seams is taken instead
 ELECTRONS = 0  # the number of their group
 NO_COLOUR = -1.0  # of a site that does not have the group
 
@@ -190,7 +190,7 @@ def _choose_tile(lattice: Lattice, edges: set[Edge]) -> tuple[list[np.ndarray], 
         directions = zip(lattice.size, reaches, lattice.periodic)
         classes = [_classes(size, reach, periodic, seam) for size, reach, periodic in directions]
         tile = tuple(int(along.max()) + 1 for along in classes)
-        if math.prod(tile) <= LARGE_TILE:
+        if math.prod(tile) <= MAX_TILE_CELLS:
             break
     return classes, tile
 

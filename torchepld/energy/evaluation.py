@@ -21,7 +21,7 @@ from .polynomial import MOMENT, PRESENCE, Component, Interaction, Polynomial, Re
 from .system import SiteOperator, System
 from .values import Values
 
-CELLS_AT_ONCE = 2**18  # polynomials times cells in one batch; it bounds the memory that many bonds take
+MAX_BATCH_CELLS = 2**18  # polynomials times cells in one batch; it bounds the memory that many bonds take
 FEW_MONOMIALS = 12  # up to here a batch multiplies monomial by monomial; with more, it may take them all at once
 MAX_PRODUCTS_AT_ONCE = 2**13  # monomials times polynomials times cells, as taking all at once holds all in memory
 
@@ -187,7 +187,7 @@ class EnergySum:
     def __init__(
         self, lattice: Lattice, interactions: Iterable[Interaction], device: torch.device, dtype: torch.dtype
     ) -> None:
-        groups = _batchable_groups(interactions, max_size=max(1, CELLS_AT_ONCE // lattice.cells))
+        groups = _batchable_groups(interactions, max_size=max(1, MAX_BATCH_CELLS // lattice.cells))
         self.batches = []
         for group in groups:
             self.batches.append(Batch(lattice, [interaction.polynomial for interaction in group], device, dtype))

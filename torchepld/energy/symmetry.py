@@ -141,7 +141,7 @@ def _values_by_cell(system: System) -> list[tuple[str, np.ndarray]]:
 
 def _crystal_symmetry(system: System) -> Symmetry:
     """Operations may exchange sites that are alike, even if they were entered as two kinds."""
-    kinds: list[Hashable] = [site._identity for site in system.sites]
+    kinds: list[Hashable] = [site._kind_signature for site in system.sites]
     with warnings.catch_warnings():
         # The user did not ask for the crystal's symmetry, and one that holds only roughly fails its trial anyway.
         warnings.simplefilter("ignore", EpldWarning)

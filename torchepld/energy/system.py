@@ -28,8 +28,8 @@ Result = TypeVar("Result")
 SiteOperator = dict[int, Polynomial]  # by sublattice, as seen from that site's cell; 0 on the others
 
 # The system carries two things for the floors above, whose classes this floor may not import.
-# A `model.site.Site`. This floor reads only its `dimension` N, its `_space` (a `SiteSpace`), and its `_identity`, a
-# text that is the same for sites that are alike. Higher floors take it back as the full `Site`.
+# A `model.site.Site`. This floor reads only its `dimension` N, its `_space` (a `SiteSpace`), and its `_kind_signature`,
+# a text that is the same for sites that are alike. Higher floors take it back as the full `Site`.
 ModelSite: TypeAlias = Any
 # What a boson's name means in an operator: a `Coordinate` of `model.lowering`, or for a group a tuple of such names.
 # This floor never reads it.
@@ -77,7 +77,7 @@ class System:
         filters: What shapes the phonons' noise; none if there is no noise.
         occupancy: Per site, 0 at a vacancy; None if there are no vacancies.
         given: The user's values, by key.
-        in_k: Those of them whose items are modes, and not places.
+        given_by_mode: Those of them whose items are modes, and not places.
         summaries: What `show` prints of each term.
         coordinates: The names that bosons have in operators.
         energy_unit: "meV" once a term or a constant has fixed it.
@@ -99,7 +99,7 @@ class System:
     filters: list[Filter] = field(default_factory=list)
     occupancy: Coefficient | None = None
     given: dict[str, Coefficient] = field(default_factory=dict)
-    in_k: set[Coefficient] = field(default_factory=set)
+    given_by_mode: set[Coefficient] = field(default_factory=set)
     summaries: list[Summary] = field(default_factory=list)
     coordinates: dict[str, NamedCoordinate] = field(default_factory=dict)
     energy_unit: str = ""
@@ -190,7 +190,9 @@ class System:
     @property
     def varies_in_space(self) -> bool:
         """Whether any value of H or of the dampings may differ from cell to cell."""
-        values = [value for key, value in self.given.items() if key != "bath.temperature" and value not in self.in_k]
+        values = [
+            value for key, value in self.given.items() if key != "bath.temperature" and value not in self.given_by_mode
+        ]
         return self.occupancy is not None or any(value.per_place for value in values)
 
     def timed_keys(self) -> list[str]:

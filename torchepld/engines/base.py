@@ -49,11 +49,11 @@ class Job:
     run: Run
     device: torch.device
     dtype: torch.dtype
-    own_scheme: Scheme | None = None  # in place of the run's integrator
+    scheme_override: Scheme | None = None  # in place of the run's integrator
 
     @cached_property
     def scheme(self) -> Scheme:
-        return self.own_scheme or SCHEMES[self.run.integrator](self.system, self.run.dt)
+        return self.scheme_override or SCHEMES[self.run.integrator](self.system, self.run.dt)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ import torch
 from ..errors import InputError
 
 FIXED_BYTES = 2 * 10**7  # what any run takes: generated code, and the pieces in which noise is drawn
-LEAST_PER_SITE = 300  # bytes that the smallest model takes for each site
+MIN_BYTES_PER_SITE = 300  # bytes that the smallest model takes for each site
 SIZE_PREFIXES = ("k", "M", "G", "T", "P")
 
 

@@ -83,7 +83,7 @@ def _symmetry_images(listed: Atoms, group: SpaceGroup, time_signs: np.ndarray, v
 
 def _merge_shared_positions(atoms: Atoms, key: str) -> Atoms:
     """One entry for each position, with all its occupants and the largest of their moments."""
-    first_on_position = PositionFinder(atoms.positions).firsts(SAME_POSITION)  # (atoms,)
+    first_on_position = PositionFinder(atoms.positions).first_duplicates(SAME_POSITION)  # (atoms,)
     kept = np.unique(first_on_position)
     if len(kept) > MAX_ATOMS:
         raise too_many_atoms(key)

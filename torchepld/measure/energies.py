@@ -24,7 +24,7 @@ from ..algebra.operators import chop, real_matrix, traceless
 from ..algebra.ordered import Bilinear, sum_first, sum_last
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import is_own_image
-from ..energy.evaluation import CELLS_AT_ONCE, EnergySum, Variables, add_up
+from ..energy.evaluation import MAX_BATCH_CELLS, EnergySum, Variables, add_up
 from ..energy.hamiltonian import CPU, Hamiltonian, Sum
 from ..energy.long_range import CollectiveModes, PairTerm
 from ..energy.polynomial import (
@@ -152,7 +152,7 @@ class Energies:
         # The local terms in groups, each with whether it holds a boson's coordinate. One group's graph is freed before
         # the next one's is built, which bounds the memory that many bonds take.
         self.sums: list[tuple[bool, Sum]] = []
-        terms_at_once = max(1, CELLS_AT_ONCE // system.lattice.cells)
+        terms_at_once = max(1, MAX_BATCH_CELLS // system.lattice.cells)
         for is_bosonic in (False, True):
             terms = tuple(term for term in system.energy if (term.role != Role.ELECTRONIC) == is_bosonic)
             for first in range(0, len(terms), terms_at_once):

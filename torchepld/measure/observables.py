@@ -121,7 +121,7 @@ class Observables:
         self.profiles: list[Quantities] = []
         self.averaged: list[str] = []
         self.detailed: list[str] = []
-        self._most_frames_on_gpu: int | None = None  # known once a piece has not fitted in its memory
+        self._max_frames_on_gpu: int | None = None  # known once a piece has not fitted in its memory
         self._add_standard_columns()
         self._add_operators(record)
         self._add_structure_factors(record)
@@ -301,13 +301,13 @@ class Observables:
                 # So a GPU tries again with half as many frames, and keeps to that from then on.
                 if frames.is_cpu or len(times[piece]) == 1:
                     raise
-                self._most_frames_on_gpu = len(times[piece]) // 2
+                self._max_frames_on_gpu = len(times[piece]) // 2
         return results
 
     def _piece_length(self, frames: Tensor) -> int:
         """How many frames to measure at once: on a GPU all that fit, and on a CPU what stays in the cache."""
         if not frames.is_cpu:
-            return self._most_frames_on_gpu or len(frames)
+            return self._max_frames_on_gpu or len(frames)
         if not self.system.is_local:
             return 1  # FFTs round by the shape of their batch, and a CPU's results must not depend on it
         _, members, sites, _ = frames.shape

@@ -93,7 +93,7 @@ class SpectrumRecorder(StoredRecorder):
         self.driven = bool(system.extra or set(system.timed_keys()) - {"bath.temperature"})
         policy = self._aliasing_policy()
         max_steps = 2 * math.pi / self._min_sampling_rate(system, policy) / run.dt  # between samples
-        stride, frames_per_sample = choose_spacing(max_steps, each_step=self.driven or policy == FILTER)
+        stride, frames_per_sample = choose_spacing(max_steps, every_step=self.driven or policy == FILTER)
         self._plan(stride * frames_per_sample, stride, policy if frames_per_sample > 1 else UNCHECKED)
 
         self.buffer: Tensor | None = None

@@ -14,7 +14,7 @@ from ..algebra.ordered import sum_last
 from ..energy.system import System
 from ..scattering.antialiasing import Sampler, Schedule
 from ..scattering.transform import Transform
-from ..scattering.wavevectors import opposites
+from ..scattering.wavevectors import mirror_partners
 from ..scattering.windows import Windows
 
 Probe: TypeAlias = Any  # whatever `read_channels` gives for a channel. It is only passed on here.
@@ -40,7 +40,7 @@ class Channel:
     """
 
     def __init__(self, system: System, probe: Probe, q: np.ndarray, Q: np.ndarray, device: torch.device) -> None:
-        partners = opposites(system.lattice, probe, q, Q)
+        partners = mirror_partners(system.lattice, probe, q, Q)
         is_followed = partners == np.arange(len(q))
         self.followed = torch.tensor(np.flatnonzero(is_followed), dtype=torch.int64, device=device)
         self.mirrored = torch.tensor(np.flatnonzero(~is_followed), dtype=torch.int64, device=device)

@@ -56,7 +56,7 @@ def estimates_by_point(averages: Stored, ensembles: int, sites: int, first: int 
     return {point: estimate(averages, members, sites) for point, members in points.items()}
 
 
-def in_order(table: pd.DataFrame) -> pd.DataFrame:
+def with_standard_columns_first(table: pd.DataFrame) -> pd.DataFrame:
     """With the `FIRST_COLUMNS` in front, each followed by its error."""
     leading = []
     for name in FIRST_COLUMNS:
@@ -68,4 +68,4 @@ def in_order(table: pd.DataFrame) -> pd.DataFrame:
 def thermodynamics_table(estimates: Mapping[int, Estimates], swept: Swept) -> pd.DataFrame:
     """The contents of thermodynamics.csv, from the `estimates` by sweep point."""
     table = pd.DataFrame([row.columns for row in estimates.values()])
-    return with_parameters(in_order(table), swept, list(estimates))
+    return with_parameters(with_standard_columns_first(table), swept, list(estimates))

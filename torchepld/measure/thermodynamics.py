@@ -21,7 +21,7 @@ from .errorbars import Weights, drifts
 from .recorders import Stored
 
 DERIVED = (*RESPONSES, "binder", "spin_temperature")  # the columns that are functions of several averages
-FEW_SAMPLES = 30  # independent ones; with fewer, an error bar is itself uncertain
+MIN_EFFECTIVE_SAMPLES = 30  # independent ones; with fewer, an error bar is itself uncertain
 MIN_RELAXATION_TIMES = 5  # after which a start is forgotten, to exp(-5)
 # The spin temperature may miss the bath's by so many of its standard errors, plus this fraction of the temperature.
 SPIN_TEMPERATURE_ERRORS = 5
@@ -297,14 +297,14 @@ def _spin_temperature_is_off(columns: dict[str, float]) -> bool:
 
 def _doubts_of_sample_size(stored: Stored, statistics: Statistics, effective: float, relaxation: float) -> list[str]:
     """Whether there are too few independent samples, by the `effective` count or by the model's `relaxation` time."""
-    if effective < FEW_SAMPLES:
+    if effective < MIN_EFFECTIVE_SAMPLES:
         return [f"has only {effective:.0f} independent samples, so its error bars are rough. Raise run.steps"]
     if relaxation:
         # Each member gives one independent sample, and another for every two relaxation times.
         member_count = len(statistics.weights.blocks)
         duration = stored.metadata["count"] - 1
         independent = member_count * (1 + duration / (2 * relaxation))
-        if independent < FEW_SAMPLES:
+        if independent < MIN_EFFECTIVE_SAMPLES:
             return [
                 f"has only about {independent:.0f} independent samples at its weak damping, so its error bars may be "
                 "far too small. Raise run.steps, run.ensembles or the damping"

@@ -19,7 +19,7 @@ FACTORS = ("classical", "quantum", "none")
 # These catch a slip of the pen before it fills the memory.
 MAX_WAVE_VECTORS = 10**6  # along a path, or on one sphere
 MAX_PLANE_POINTS = 1000  # along one edge of a plane, which then has at most MAX_WAVE_VECTORS
-MOST_VALUES = 10**7  # the rows of a table of intensities
+MAX_TABLE_ROWS = 10**7  # the rows of a table of intensities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -199,8 +199,8 @@ class Powder:
         )
         _require_line_shape("powder", self)
         _require_lengths(self.radii, "powder.radii")
-        if len(self.radii) * len(self.omega) > MOST_VALUES:
-            raise InputError("powder.omega", f"the table would have over {MOST_VALUES} rows. Give fewer values.")
+        if len(self.radii) * len(self.omega) > MAX_TABLE_ROWS:
+            raise InputError("powder.omega", f"the table would have over {MAX_TABLE_ROWS} rows. Give fewer values.")
 
 
 def _require_line_shape(section: str, table: Modes | Powder) -> None:

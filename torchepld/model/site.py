@@ -220,9 +220,9 @@ class Site:
         return SiteSpace(self._algebra, dipole, generators)
 
     @property
-    def _identity(self) -> str:
+    def _kind_signature(self) -> str:
         """A text that is the same for sites that differ in nothing but where they sit, and their g tensors."""
-        operators = {name: np.asarray(value, object).tolist() for name, value in own_operators(self).items()}
+        operators = {name: np.asarray(value, object).tolist() for name, value in user_operators(self).items()}
         return repr((self.mode, self.spin, self.dimension, operators, self.ion, self.form_factor))
 
 
@@ -243,7 +243,7 @@ def read_tensor(value: object, key: str) -> np.ndarray:
     return tensor
 
 
-def own_operators(site: Site) -> dict[str, Numbers]:
+def user_operators(site: Site) -> dict[str, Numbers]:
     """The user's operators, in a form that can be compared: matrices, or else the terms of their expectations."""
     if site.mode == "SU(N)":
         return {name: site._matrices[name] for name in site._user_operators}

@@ -57,7 +57,7 @@ def _open_marker(path: Path) -> BinaryIO:
     """Make the folder and its marker, if they are missing."""
     try:
         path.mkdir(parents=True, exist_ok=True)
-        require_ours(path)
+        require_run_folder(path)
         return (path / MARKER).open("a+b", buffering=0)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError("--out", f"{path} cannot be a run folder: {error.strerror}. Choose another.") from None
@@ -79,7 +79,7 @@ def _busy_error(path: Path) -> InputError:
     return InputError("--out", f"another process is using {path}. Wait for it, or choose another folder.")
 
 
-def require_ours(path: Path) -> None:
+def require_run_folder(path: Path) -> None:
     """Refuse a folder that is neither new, nor empty, nor a run folder, since its files might be overwritten."""
     names = {entry.name for entry in path.iterdir()} if path.is_dir() else set()
     if names and MARKER not in names and not _holds_our_checkpoint(path):

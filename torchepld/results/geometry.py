@@ -11,7 +11,7 @@ from ..algebra.operators import DIPOLES
 from ..crystal.cell import in_space
 from ..crystal.lattice import Lattice
 from ..energy.state_layout import StateLayout
-from ..model.site import Site, own_operators
+from ..model.site import Site, user_operators
 
 GELL_MANN = ("G1", "G2", "G3")  # what is shown in place of the spin where no site has a dipole
 
@@ -72,7 +72,7 @@ class SiteKind:
     @classmethod
     def of(cls, site: Site) -> "SiteKind":
         """Of a model's `site`."""
-        user_defined_dipole = site.mode == "SU(N)" and any(name in DIPOLES for name in own_operators(site))
+        user_defined_dipole = site.mode == "SU(N)" and any(name in DIPOLES for name in user_operators(site))
         dipole = site._space.dipole if user_defined_dipole else None
         return cls(site.spin, site.dimension, site.mode, dipole)
 

@@ -15,8 +15,8 @@ from ..energy.sweep import point_label
 from ..errors import InputError, warn
 from ..measure.recorders import Stored
 from ..measure.reweighting import Reweighting
-from ..measure.tables import in_order, with_parameters
-from ..measure.thermodynamics import FEW_SAMPLES, Estimates, in_equilibrium, plain_statistics
+from ..measure.tables import with_parameters, with_standard_columns_first
+from ..measure.thermodynamics import MIN_EFFECTIVE_SAMPLES, Estimates, in_equilibrium, plain_statistics
 
 MIN_OVERLAP = 0.1  # below it a few samples carry most of the weight, and even the error bars are unreliable
 
@@ -67,12 +67,12 @@ def reweighted_table(
             row["effective_samples"] = effective_samples
             rows.append(row)
             source_points.append(source)
-            if overlap < MIN_OVERLAP or effective_samples < FEW_SAMPLES:
+            if overlap < MIN_OVERLAP or effective_samples < MIN_EFFECTIVE_SAMPLES:
                 doubtful_rows.append(_row_label(other_axes, source, target))
 
     if doubtful_rows:
         _warn_of_poor_overlap(doubtful_rows)
-    return with_parameters(in_order(pd.DataFrame(rows)), other_axes, source_points)
+    return with_parameters(with_standard_columns_first(pd.DataFrame(rows)), other_axes, source_points)
 
 
 def _usable_points(averages: Stored, points: Mapping[int, slice], estimates: Mapping[int, Estimates]) -> list[int]:

@@ -25,7 +25,7 @@ from ..crystal.lattice import lattice_settings
 from ..energy.sweep import Sweep
 from ..errors import InputError
 from ..model.model import ExtraEnergy, Model, keyed_terms
-from ..model.site import Site, own_operators
+from ..model.site import Site, user_operators
 
 # What a user has given for one key: a number, a formula, an array, a function, a path, or a nest of these.
 Setting = Any
@@ -190,7 +190,7 @@ def functions_of(model: Model) -> dict[str, Setting]:
 def _site_settings(site: Site) -> dict[str, Setting]:
     """By the keys of [site]. A Site is no dataclass, so its defaults are spelled out here."""
     settings: dict[str, Setting] = {"spin": site.spin, "dimension": site.dimension}
-    for name, operator in own_operators(site).items():
+    for name, operator in user_operators(site).items():
         settings[f"operators.{name}"] = operator
     for name in ("sublattices", "atoms", "at", "ion", "form_factor"):
         if getattr(site, name) is not None:
@@ -267,7 +267,7 @@ def changed_model_keys(stored: Mapping[str, object], model: Model) -> list[str]:
     return changed_keys(stored_model, model_settings(model))
 
 
-def require_same(stored: Mapping[str, object], wanted: Mapping[str, object], folder: Path) -> None:
+def require_same_settings(stored: Mapping[str, object], wanted: Mapping[str, object], folder: Path) -> None:
     """Refuse to resume the run in `folder` with other settings. The error stands at the first key that has changed."""
     changed = changed_keys(stored, wanted)
     if not changed:

@@ -128,13 +128,13 @@ def _add_up(pending: Tensor, values: Tensor, rows: np.ndarray, weights: np.ndarr
     return torch.from_numpy(matrix @ torch.cat([pending, values]).numpy())
 
 
-def choose_spacing(most_steps: float, each_step: bool) -> tuple[int, int]:
-    """The steps per frame and the frames per sample, whose product is close to `most_steps` and not above it.
+def choose_spacing(max_steps: float, every_step: bool) -> tuple[int, int]:
+    """The steps per frame and the frames per sample, whose product is close to `max_steps` and not above it.
 
-    With `each_step`, every step is a frame.
+    With `every_step`, every step is a frame.
     """
-    steps = int(np.clip(most_steps, 1, MAX_SAMPLE_STEPS))
-    if each_step or steps < MIN_STEPS_TO_SKIP:
+    steps = int(np.clip(max_steps, 1, MAX_SAMPLE_STEPS))
+    if every_step or steps < MIN_STEPS_TO_SKIP:
         return 1, steps
     frames = min(FRAMES_PER_SAMPLE, key=lambda count: steps % count)  # the count that wastes the fewest steps
     return steps // frames, frames

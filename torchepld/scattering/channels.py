@@ -17,7 +17,7 @@ from ..energy.phonons.atoms import find_atoms
 from ..energy.system import SiteOperator, System
 from ..errors import InputError
 from ..model.lowering.operators import has_group, read_site_operators
-from ..model.site import own_operators
+from ..model.site import user_operators
 from .neutron import TENSOR_PARTS, magnetic_amplitudes, nuclear_amplitudes, scattering_lengths
 
 NamedProbe = Literal["neutron", "tensor", "u", "nuclear"]
@@ -101,7 +101,7 @@ def read_channels(system: System, value: object, key: str) -> dict[str, Probe]:
 
 def _user_operator_names(system: System) -> list[str]:
     """The names of the operators that the user defined on the sites, each once."""
-    names = [name for site in system.sites for name in own_operators(site)]
+    names = [name for site in system.sites for name in user_operators(site)]
     return list(dict.fromkeys(names))
 
 

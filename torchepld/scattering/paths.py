@@ -109,7 +109,7 @@ def _species(system: System, primitive: PrimitiveCell) -> np.ndarray:
     crystal = system.lattice.crystal
     names = [f"{species} without a spin" for species in crystal.species]
     for atom, site in zip(system.lattice.atom_of_sublattice, system.sites):
-        names[atom] = f"{crystal.species[atom]} with {site._identity}"
+        names[atom] = f"{crystal.species[atom]} with {site._kind_signature}"
     species = np.unique(names, return_inverse=True)[1]
     # If the terms have a longer period than the atoms do, only the model's own translations may join atoms.
     if len(primitive.centrings) < len(crystal_primitive_cell(system).centrings):

@@ -108,7 +108,7 @@ def distance_along(vectors: np.ndarray, q: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(legs)])
 
 
-def opposites(lattice: Lattice, probe: Probe, q: np.ndarray, Q: np.ndarray) -> np.ndarray:
+def mirror_partners(lattice: Lattice, probe: Probe, q: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """(n,): for each wave vector, an earlier one whose spectrum is its mirror image in omega, or else its own index.
 
     A real field has S(-q, omega) = S(q, -omega), so a run need follow only one of such a pair. `q` (n, d) and `Q`

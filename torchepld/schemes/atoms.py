@@ -14,7 +14,7 @@ from ..algebra.noise import Stream
 from ..energy.coefficient import Coefficient
 from ..energy.colouring import Group
 from ..energy.phonons.atoms import Atoms, LocalAtoms, find_atoms
-from ..energy.phonons.modes import _ufunc, components, safe_root
+from ..energy.phonons.modes import components, elementwise, safe_root
 from ..energy.polynomial import IMAG, Component, Energy
 from ..energy.system import System
 from .base import STATE, Array, Site, Stage
@@ -46,7 +46,7 @@ def with_reservoirs(system: System, stages: list[Stage]) -> list[Stage]:
 
 def _relaxation_by_atom(atoms: Atoms, bath_temperature: Coefficient, duration: float) -> list[_Relaxation]:
     """The step of each atom of the unit cell. The items of its coefficients are the cells."""
-    expm1 = _ufunc("expm1")
+    expm1 = elementwise("expm1")
 
     def loss(friction: Tensor) -> Tensor:
         return expm1(-duration * friction)

@@ -9,7 +9,6 @@ import pandas as pd
 from ..energy.system import System
 from ..engines.base import Engine, Job
 from ..engines.memory import readable
-from ..model.model import Model
 from ..model.protocol import Initial
 from ..states.initial import Start
 from .advice import equilibrium_advice, safe_dt
@@ -119,7 +118,7 @@ def _kinds_of_site(system: System) -> str:
     return " or ".join(dict.fromkeys(kinds))
 
 
-def describe(model: Model, job: Job, engine_class: type[Engine], engine: str, memory: float) -> Description:
+def describe(job: Job, engine_class: type[Engine], engine: str, memory: float) -> Description:
     """Of a job that runs on an `engine_class`. `engine` and `memory` are passed on as the fields of those names."""
     system = job.system
     sites = system.lattice.sites

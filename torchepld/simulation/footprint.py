@@ -14,7 +14,7 @@ from ..algebra.ordered import PRODUCTS_PER_ROW
 from ..energy.evaluation import components_of
 from ..energy.system import System
 from ..engines.base import TABLE_ELEMENTS, Job
-from ..engines.memory import FIXED_BYTES, LEAST_PER_SITE, Needs, free_bytes
+from ..engines.memory import FIXED_BYTES, MIN_BYTES_PER_SITE, Needs, free_bytes
 from ..measure.averages import BLOCKS
 from ..measure.recorders import Recorder
 from ..model.protocol import Initial
@@ -29,7 +29,7 @@ PER_STATIC_TABLE = 12  # numbers for a coefficient that differs from place to pl
 PER_TIMED_TABLE = 90  # the same, if it also depends on time
 
 # The states that the recorders get at a time hold at least this many numbers. On a CPU more would leave the cache.
-BATCH_NUMBERS = 2**21
+MAX_BATCH_NUMBERS = 2**21
 # On a GPU a batch costs about a hundred launches and one wait whatever its size, so it grows up to this many numbers,
 # as far as measuring it takes no more than that fraction of the spare memory.
 GPU_BATCH_NUMBERS = 2**27
@@ -43,10 +43,10 @@ class EngineBytes(NamedTuple):
     stepping: float  # in addition, while a step is taken
 
 
-def lower_bound(cells: int, members: int) -> dict[str, float]:
+def min_host_bytes(cells: int, members: int) -> dict[str, float]:
     """Bytes of the host that any model takes, which can be refused before the model is lowered."""
     return {
-        "lattice.size": cells * (LEAST_PER_SITE + MIN_STATE_BYTES * members),
+        "lattice.size": cells * (MIN_BYTES_PER_SITE + MIN_STATE_BYTES * members),
         "run.ensembles": members * MIN_BYTES_PER_MEMBER,
     }
 
@@ -121,7 +121,7 @@ def _measuring_bytes(job: Job) -> float:
 
 
 def _min_frames(job: Job) -> int:
-    return max(1, BATCH_NUMBERS // math.prod(job.shape))
+    return max(1, MAX_BATCH_NUMBERS // math.prod(job.shape))
 
 
 def frames_per_batch(job: Job, needs: Needs, recorders: Iterable[Recorder] = (), ranks_on_device: int = 1) -> int:

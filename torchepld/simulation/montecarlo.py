@@ -30,7 +30,7 @@ from ..schemes import metropolis
 from ..states.annealing import Annealing
 from ..states.boundedness import warn_if_unbounded
 from ..states.effective_energy import EffectiveEnergy
-from .footprint import MIN_BYTES_PER_MEMBER, footprint, frames_per_batch, lower_bound
+from .footprint import MIN_BYTES_PER_MEMBER, footprint, frames_per_batch, min_host_bytes
 from .loop import ShowProgress, run_loop
 from .ranks import Ranks
 from .recording import make_averages
@@ -72,7 +72,7 @@ def sample_equilibrium(
     run_loop(Preparing(chains), [ShowProgress(progress, "annealing", unit="sweep")])
 
     engine = effective.engine_for(metropolis.scheme(system, 1.0))
-    stepper = Stepper(engine, Ranks(False, device), idle=False, most_frames=frames_per_batch(job, needs))
+    stepper = Stepper(engine, Ranks(False, device), idle=False, max_frames=frames_per_batch(job, needs))
     stepper.load(chains.result().permute(1, 2, 0), 0)
     last_sweep = SWEEPS_PER_SAMPLE * max(1, sweeps // SWEEPS_PER_SAMPLE)
     run_loop(Stepping(stepper, last_sweep, [recorder]), [ShowProgress(progress, "Monte Carlo", unit="sweep")])
@@ -143,7 +143,7 @@ def monte_carlo(
     sweeps = inputs.whole(sweeps, "sweeps", 1)
     anneal = inputs.whole(anneal, "anneal", 1)
     ensembles = inputs.whole(ensembles, "ensembles", 1)
-    memory.require(lower_bound(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
+    memory.require(min_host_bytes(model.lattice.cells, Sweep(model.parameters, ensembles).members), CPU)
     system = lower(model, ensembles)
     chosen_device = choose_device(device)
     metropolis.require_equilibrium(system)

@@ -48,7 +48,7 @@ from ..states.initial import Preparation, Start
 from .advice import TimeStepMonitor
 from .conditions import warn_if_order_is_stuck
 from .description import Description, describe
-from .footprint import frames_per_batch, lower_bound
+from .footprint import frames_per_batch, min_host_bytes
 from .interrupts import Watch, watching
 from .loop import AfterEachPiece, SaveAndStop, ShowProgress, run_loop
 from .ranks import Ranks
@@ -138,7 +138,7 @@ class Simulation:
         # Lowering allocates by the size of the lattice, so a run that cannot fit at all is refused before it.
         member_count = Sweep(model.parameters, run.ensembles).members
         largest_share = self._ranks.share(member_count, rank=0).stop
-        memory.require(lower_bound(model.lattice.cells, largest_share), CPU)
+        memory.require(min_host_bytes(model.lattice.cells, largest_share), CPU)
         self._system = lower(model, run.ensembles)
         if run.tempering is not None:
             require_equilibrium(self._system, run, spectrum)
@@ -300,7 +300,7 @@ class Simulation:
 
         It times a few steps of a random state, and leaves this one as it is.
         """
-        return describe(self.model, self._job, type(self._stepper.engine), self.engine, self._memory.total)
+        return describe(self._job, type(self._stepper.engine), self.engine, self._memory.total)
 
     @outside_inference_mode
     def run(self, out: str | Path | None = None, *, max_time: float | None = None, progress: bool = False) -> Results:

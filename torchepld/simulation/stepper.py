@@ -39,26 +39,26 @@ class Stepper:
         engine: Holds the state and takes the steps.
         ranks: Those that step together.
         idle: Whether this rank has no members. It then only keeps the others company.
-        most_frames: The most states that the recorders get at a time.
+        max_frames: The most states that the recorders get at a time.
         tempering: Swaps states between the members on the way, if given.
 
     Attributes:
         step: The steps taken.
-        pace: The length of the next chunk, in steps.
+        chunk_length: The length of the next chunk, in steps.
         may_switch_engine: Whether to change to the torch engine once a value asks for gradients.
         why_switched: The reason, once that has happened.
     """
 
     def __init__(
-        self, engine: Engine, ranks: Ranks, idle: bool, most_frames: int, tempering: Tempering | None = None
+        self, engine: Engine, ranks: Ranks, idle: bool, max_frames: int, tempering: Tempering | None = None
     ) -> None:
         self.engine = engine
         self.ranks = ranks
         self.idle = idle
-        self.most_frames = most_frames
+        self.max_frames = max_frames
         self.tempering = tempering
         self.step = 0
-        self.pace = 1
+        self.chunk_length = 1
         self.may_switch_engine = False
         self.why_switched = ""
 
@@ -89,7 +89,7 @@ class Stepper:
     def chunk(self, last: int, recorders: Iterable[Recorder] = ()) -> None:
         """Take some steps towards the step `last`, the same number on every rank."""
         began = time.perf_counter()
-        end = min(last, self.step + self.pace)
+        end = min(last, self.step + self.chunk_length)
         steps_taken = end - self.step
         while self.step < end and not self.idle:
             self._advance_one_batch(end, recorders)
@@ -97,9 +97,9 @@ class Stepper:
 
         check_is_due = not self._is_large or end == last or end - self._last_finite_step >= CHECK_EVERY
         bad_step = self._first_bad_step() if check_is_due else NO_FAILURE
-        pace = self._next_chunk_length(steps_taken, time.perf_counter() - began)
+        wanted_length = self._next_chunk_length(steps_taken, time.perf_counter() - began)
         # One exchange settles both: the slowest rank sets the pace, and a blow-up on any rank stops all.
-        self.pace, bad_step = self.ranks.minimum(pace, bad_step)
+        self.chunk_length, bad_step = self.ranks.minimum(wanted_length, bad_step)
         self._raise_if_blown_up(bad_step)
 
     def _next_chunk_length(self, steps_taken: int, seconds: float) -> int:
@@ -107,7 +107,7 @@ class Stepper:
         if self.idle:
             return MAX_CHUNK_STEPS  # the ranks take the minimum, so one without members must not limit it
         ideal = steps_taken * CHUNK_SECONDS / max(seconds, 1e-9)
-        limit = min(MAX_CHUNK_GROWTH * max(steps_taken, self.pace), MAX_CHUNK_STEPS)
+        limit = min(MAX_CHUNK_GROWTH * max(steps_taken, self.chunk_length), MAX_CHUNK_STEPS)
         return int(np.clip(ideal, 1, limit))
 
     def _advance_one_batch(self, end: int, recorders: Iterable[Recorder]) -> None:
@@ -115,8 +115,8 @@ class Stepper:
         due_steps = {recorder: recorder.due(self.step + 1, end) for recorder in recorders}
         no_steps = np.zeros(0, np.int64)  # something to concatenate even without recorders
         stops = np.unique(np.concatenate([no_steps, *due_steps.values()]))
-        if len(stops) > self.most_frames:
-            stops = stops[: self.most_frames]
+        if len(stops) > self.max_frames:
+            stops = stops[: self.max_frames]
             end = int(stops[-1])
         frames = self._advance(end - self.step, stops.tolist())
         for recorder, wanted_steps in due_steps.items():

@@ -25,7 +25,7 @@ from ..results.folder import claim, write_run_file
 from ..results.header import Header, StartHeader
 from ..results.leftovers import clear_leftovers
 from ..results.results import Results, write_results, write_tables
-from ..results.settings import format_1_functions, require_same
+from ..results.settings import format_1_functions, require_same_settings
 from ..states.initial import Preparation
 from .function_checks import History
 from .ranks import Ranks
@@ -71,7 +71,7 @@ class Storage:
         wanted = self.settings
         if header.format == 1:  # which kept a few values of each Python function among the settings
             wanted = wanted | format_1_functions(self.model)
-        require_same(header.settings, wanted, self.folder)
+        require_same_settings(header.settings, wanted, self.folder)
 
     def _state_in(self, checkpoint: Checkpoint[Header]) -> Tensor:
         """(members, sites, width), on the job's device."""

@@ -26,7 +26,7 @@ from ..model.scattering_protocol import Modes
 from ..states.boundedness import warn_if_unbounded
 from ..states.effective_energy import EffectiveEnergy, require_builtin_terms
 from ..states.initial import Start
-from ..states.minimiser import ACCEPTABLE, Minimum, descend, force_scale, polish, relax
+from ..states.minimiser import MAX_STATIONARY_FORCE, Minimum, descend, force_scale, polish, relax
 from ..states.orientation import standard_orientation
 from ..states.search import BYTES_PER_NUMBER, Ground, find_ground, report, search_bytes
 from .hessian import UnwrappedCell
@@ -218,7 +218,7 @@ def _kept_as_given(effective: EffectiveEnergy, given: Tensor) -> tuple[Minimum, 
     """The `given` amplitudes (components, points, sites) as the state to expand about, and a note that says so."""
     unmoved = descend(effective, given, iterations=0)
     force = float(unmoved.residual.max())
-    if force > ACCEPTABLE:
+    if force > MAX_STATIONARY_FORCE:
         warn(
             f"The given state is not stationary: a relative force of {force:.1e} acts on it, so modes about it "
             "mean little. Mend the state, or remove initial.relax = false."
@@ -317,7 +317,7 @@ def ground_state(
     modes = modes or Modes()
     key = size_key(modes.cell)
     # Lowering takes memory itself, so a rough bound is checked before it, and the true need after it.
-    memory.require({key: resized(model, modes.cell).lattice.sites * memory.LEAST_PER_SITE}, CPU)
+    memory.require({key: resized(model, modes.cell).lattice.sites * memory.MIN_BYTES_PER_SITE}, CPU)
     system = lower_cell(model, modes.cell)
     polished_numbers = system.sweep.points * system.layout.amplitude_count * system.lattice.sites  # all points at once
     memory.require({key: max(search_bytes(system), BYTES_PER_NUMBER * polished_numbers)}, CPU)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..measure.tables import with_parameters
 from ..model.model import Model
 from ..model.protocol import Initial
-from ..model.scattering_protocol import MOST_VALUES, Modes, Powder
+from ..model.scattering_protocol import MAX_TABLE_ROWS, Modes, Powder
 from ..scattering.paths import plane_grid
 from ..scattering.wavevectors import read_q
 from .excitations import Excitations, q_columns
@@ -62,7 +62,7 @@ def check_request(model: Model, modes: Modes) -> None:
         plane_q, _ = plane_grid(model.lattice, modes.plane, "modes.plane", modes.plane_points)
         rows_by_key["modes.energies"] = len(plane_q) * len(modes.energies)
     for key, rows in rows_by_key.items():
-        if rows > MOST_VALUES:
+        if rows > MAX_TABLE_ROWS:
             raise InputError(key, f"the map would have {rows:.3g} rows. Give fewer energies or wave vectors.")
 
 

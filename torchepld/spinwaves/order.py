@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..crystal.cell import unit_free
+from ..crystal.cell import scaled_to_order_one
 from ..crystal.grid import allowed_wave_vectors, cell_coordinates
 from ..crystal.lattice import Lattice
 from ..energy.parts import part_of_site
@@ -110,7 +110,7 @@ def ordering_vector(system: System, member: Members, field: np.ndarray, modulate
     if primitive.is_chemical and len(parts) == 1:
         return representative(strongest)
     # Along a direction that nothing couples, all wave vectors tie. The shortest is the one without a component there.
-    to_cartesian = np.linalg.pinv(unit_free(lattice.vectors)[0]).T
+    to_cartesian = np.linalg.pinv(scaled_to_order_one(lattice.vectors)[0]).T
     lengths = np.linalg.norm(strongest @ to_cartesian, axis=1)
     shortest = strongest[lengths <= lengths.min() * (1 + TIE)]
     if primitive.is_chemical:

@@ -32,7 +32,7 @@ from ..model.model import Model
 from ..model.scattering_protocol import Modes
 from ..states.effective_energy import EffectiveEnergy
 from ..states.minimiser import descend, force_scale, polish, relax
-from ..states.search import BATCH_NUMBERS, SAME_ENERGY, Ground
+from ..states.search import MAX_BATCH_NUMBERS, SAME_ENERGY, Ground
 from .domains import GENERIC_Q
 from .excitations import Excitations
 from .ground import GroundState
@@ -134,7 +134,7 @@ def _quenched(system: System, state: Tensor) -> Tensor:
     kept = by_point[:, :MAX_MEMBERS, :, : system.params].detach().cpu().double()
     y = kept.flatten(0, 1).permute(2, 0, 1).contiguous()  # (params, points * members, sites)
     members = np.arange(sweep.members).reshape(sweep.points, -1)[:, :MAX_MEMBERS].ravel()
-    batch_size = BATCH_NUMBERS // (system.layout.amplitude_count * system.lattice.sites)
+    batch_size = MAX_BATCH_NUMBERS // (system.layout.amplitude_count * system.lattice.sites)
     if batch_size:  # a lattice too large for a batch is judged as it is
         for start in range(0, len(members), batch_size):
             batch = slice(start, start + batch_size)

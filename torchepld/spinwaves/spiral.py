@@ -18,7 +18,7 @@ from ..energy.sweep import Members
 from ..energy.system import System
 from ..energy.values import Values
 from ..states.lbfgs import Lbfgs
-from ..states.minimiser import LONGEST_MOVE, MOST_ITERATIONS
+from ..states.minimiser import MAX_ITERATIONS, MAX_MOVE
 from ..states.search import ENOUGH_FINDS, SAME_ENERGY
 from .hessian import UnwrappedCell
 from .site_frames import Frames, moment_matrices, moments, operator_slopes
@@ -210,8 +210,8 @@ class SpiralEnergy:
 
         point = torch.tensor(self._random_variables(k)).view(1, 1, -1)  # `Lbfgs` takes batches, so this is one of one
         energy, gradient = evaluate(point)
-        search = Lbfgs(gradient, torch.ones(1, 1, dtype=torch.float64), LONGEST_MOVE, boldness=2)
-        for _ in range(MOST_ITERATIONS):
+        search = Lbfgs(gradient, torch.ones(1, 1, dtype=torch.float64), MAX_MOVE, boldness=2)
+        for _ in range(MAX_ITERATIONS):
             if gradient.abs().max() < CONVERGED_SLOPE or search.length < MIN_STEP_LENGTH:
                 break
             move = search.move(gradient)

@@ -15,11 +15,11 @@ from .effective_energy import EffectiveEnergy, require_builtin_terms
 from .lbfgs import Lbfgs, largest
 
 # A descent
-MOST_ITERATIONS = 3000  # after which it gives up
+MAX_ITERATIONS = 3000  # after which it gives up
 TOLERANCE = 1e-11  # the largest relative force at which it stops
-ACCEPTABLE = 1e-6  # the largest relative force at which a state still counts as stationary
+MAX_STATIONARY_FORCE = 1e-6  # the largest relative force at which a state still counts as stationary
 FIRST_MOVE = 0.2  # under a relative force of 1, before anything is known of the curvature
-LONGEST_MOVE = 0.4  # of any component in one step; amplitudes lie on unit spheres, which a longer step would leave far
+MAX_MOVE = 0.4  # of any component in one step; amplitudes lie on unit spheres, which a longer step would leave far
 MIN_STEP_FRACTION = 1e-8  # of the quasi-Newton step; a member whose steps fail down to this has stalled
 ENERGY_ROUNDING = 1e-14  # relative: a step may go uphill by this, since near a minimum the gain is below rounding
 
@@ -110,8 +110,8 @@ def descend(
     scale = force_scale(effective)
     energy, gradient = effective.slope(x)
     rounding = ENERGY_ROUNDING * (scale * sites + energy.abs())
-    search = Lbfgs(gradient, FIRST_MOVE / scale, LONGEST_MOVE, boldness=2)
-    max_iterations = MOST_ITERATIONS if iterations is None else min(iterations, MOST_ITERATIONS)
+    search = Lbfgs(gradient, FIRST_MOVE / scale, MAX_MOVE, boldness=2)
+    max_iterations = MAX_ITERATIONS if iterations is None else min(iterations, MAX_ITERATIONS)
     for iteration in range(max_iterations):
         moving = (largest(gradient) > tolerance * scale) & (search.length > MIN_STEP_FRACTION)
         if not moving.any():

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..energy.rotations import NO_DIPOLE, dipoles, has_spins, turned
 from .effective_energy import EffectiveEnergy
-from .minimiser import ACCEPTABLE, descend, force_scale
+from .minimiser import MAX_STATIONARY_FORCE, descend, force_scale
 
 # A turn is free if the energy per site rises by no more than rounding, which has these two parts.
 ROUNDING_OF_SCALE = 1e-13  # times the unit of energy
@@ -75,6 +75,6 @@ def standard_orientation(effective: EffectiveEnergy, amplitudes: Tensor) -> Tens
     for matrices in (about_z, to_standard):
         trials = [turned(system, member, matrix) for member, matrix in zip(amplitudes.unbind(1), matrices)]
         after = descend(effective, torch.stack(trials, 1), iterations=0)
-        is_equal_minimum = (after.energy <= max_energy) & (after.residual < ACCEPTABLE)
+        is_equal_minimum = (after.energy <= max_energy) & (after.residual < MAX_STATIONARY_FORCE)
         best = torch.where(is_equal_minimum[:, None], after.amplitudes, best)
     return best

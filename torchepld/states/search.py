@@ -16,10 +16,10 @@ from ..energy.sweep import Members
 from ..energy.system import System
 from ..errors import warn
 from .effective_energy import MIN_PRODUCTS_FOR_KERNEL, EffectiveEnergy, require_builtin_terms
-from .minimiser import ACCEPTABLE, Minimum, descend, force_scale, relax
+from .minimiser import MAX_STATIONARY_FORCE, Minimum, descend, force_scale, relax
 
 # Memory
-BATCH_NUMBERS = 2**17  # the amplitudes of one batch, unless a single start has more
+MAX_BATCH_NUMBERS = 2**17  # the amplitudes of one batch, unless a single start has more
 BYTES_PER_NUMBER = 900  # the minimiser's history and one force evaluation, per amplitude
 BYTES_PER_NUMBER_WITH_KERNEL = 500  # a kernel's forces need no graph
 
@@ -34,9 +34,9 @@ ITERATIONS_PER_SITE = 10
 # A start costs about one unit of work per site. Small cells are cheap, so they are searched more thoroughly than the
 # user asks. No limit here cuts the starts that are asked for.
 FIRST_ROUND_WORK = 2**9  # what the first round spends
-LEAST_STARTS = 32  # the first round has this many, if that work pays for them
+FIRST_ROUND_STARTS = 32  # the first round has this many, if that work pays for them
 MAX_WORK = 2**14  # what all rounds together may spend
-MOST_STARTS = 1024  # of all rounds together, however small the cell
+MAX_STARTS = 1024  # of all rounds together, however small the cell
 CHEAP_MATRIX_ENTRIES = 9  # N^2 of a spin 1; a site with more counts as more work
 
 ENOUGH_FINDS = 3  # for the lowest energy to be trusted
@@ -65,7 +65,7 @@ def search_bytes(system: System, fused: bool = False) -> float:
     uses_kernel = fused and not system.long_range and system.lattice.cells >= MIN_PRODUCTS_FOR_KERNEL
     bytes_per_number = BYTES_PER_NUMBER_WITH_KERNEL if uses_kernel else BYTES_PER_NUMBER
     numbers_per_start = system.layout.amplitude_count * system.lattice.sites
-    return bytes_per_number * max(BATCH_NUMBERS, numbers_per_start)
+    return bytes_per_number * max(MAX_BATCH_NUMBERS, numbers_per_start)
 
 
 class GroundSearch:
@@ -97,8 +97,8 @@ class GroundSearch:
 
         sites = system.lattice.sites
         work_per_start = sites * max(1, system.levels**2 // CHEAP_MATRIX_ENTRIES)
-        self.max_starts = max(starts, min(MOST_STARTS, MAX_WORK // work_per_start))
-        first_round = max(starts, min(LEAST_STARTS, FIRST_ROUND_WORK // sites))
+        self.max_starts = max(starts, min(MAX_STARTS, MAX_WORK // work_per_start))
+        first_round = max(starts, min(FIRST_ROUND_STARTS, FIRST_ROUND_WORK // sites))
 
         # By search: the best minimum so far, and the tally of the starts
         count = len(self.leaders)
@@ -130,7 +130,7 @@ class GroundSearch:
     @property
     def _batch_size(self) -> int:
         """How many points are minimised at once."""
-        return max(1, BATCH_NUMBERS // self.amplitudes[0].size)
+        return max(1, MAX_BATCH_NUMBERS // self.amplitudes[0].size)
 
     def _effective(self, searches: np.ndarray) -> EffectiveEnergy:
         """The energy with one member for each of these searches, which may repeat."""
@@ -264,7 +264,7 @@ def find_ground(
 def report(ground: Ground) -> str:
     """A line on the energy and on convergence, and a warning wherever the state should not be trusted."""
     force = float(ground.residual.max())
-    converged = force <= ACCEPTABLE  # which a force of NaN is not
+    converged = force <= MAX_STATIONARY_FORCE  # which a force of NaN is not
     if not converged:
         warn(f"The minimiser did not converge: a relative force of {force:.1e} is left. Try a smaller lattice.size.")
     verdict = "converged" if converged else "did not converge"

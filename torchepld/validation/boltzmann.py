@@ -27,7 +27,7 @@ from ..model.model import Model
 from ..model.protocol import Initial, Run
 from ..model.terms.disorder import Disorder, Vacancies
 from ..model.terms.reservoir import Reservoir
-from ..simulation.footprint import footprint, frames_per_batch, lower_bound
+from ..simulation.footprint import footprint, frames_per_batch, min_host_bytes
 from ..simulation.loop import ShowProgress, run_loop
 from ..simulation.montecarlo import SWEEPS_PER_SAMPLE, sample_equilibrium
 from ..simulation.ranks import Ranks
@@ -129,7 +129,7 @@ def validate(
 
     # The system that is sampled. The points with an obstacle ride along at T = 1, and are not looked at.
     run = dataclasses.replace(run, ensembles=max(run.ensembles, MIN_MEMBERS))
-    memory.require(lower_bound(model.lattice.cells, point_count * run.ensembles), CPU)
+    memory.require(min_host_bytes(model.lattice.cells, point_count * run.ensembles), CPU)
     temperatures = np.where(applies, equilibrium.temperature, 1.0)
     system = _at_temperatures(lower(_with_one_bath(model), run.ensembles), temperatures)
     job = Job(system, system.sweep.select(), run, options.device, options.dtype)
@@ -249,7 +249,7 @@ def _sample_dynamics(system: System, run: Run, initial: Initial, options: Option
     job = Job(system, system.sweep.select(), run, options.device, options.dtype)
     engine, _ = choose_engine(job, options.backend)
     max_frames = frames_per_batch(job, footprint(job, options.backend != "torch", initial))
-    stepper = Stepper(engine, Ranks(False, job.device), idle=False, most_frames=max_frames)
+    stepper = Stepper(engine, Ranks(False, job.device), idle=False, max_frames=max_frames)
     stepper.load(Start(system, initial).state(job.members, run.seed, job.device).detach(), 0)
 
     # At most MAX_SAMPLES samples, and at least one

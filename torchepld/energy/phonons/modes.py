@@ -251,7 +251,7 @@ class Oscillators(ModeSet):
 
 
 @cache
-def _ufunc(name: str) -> Callable[[Tensor], Tensor]:
+def elementwise(name: str) -> Callable[[Tensor], Tensor]:
     """The elementwise function of this `name`, for CPU tensors.
 
     It is numpy's, which gives an element the same bits wherever it stands in an array. torch's is for gradients.
@@ -278,9 +278,9 @@ def free_step(modes: Oscillators, temperature: Coefficient, duration: float) -> 
 
     It gives r - 1 and not r, in a form that loses no digits when the step is short.
     """
-    expm1 = _ufunc("expm1")
-    sin = _ufunc("sin")
-    cos = _ufunc("cos")
+    expm1 = elementwise("expm1")
+    sin = elementwise("sin")
+    cos = elementwise("cos")
 
     def exponent(frequency: Tensor, mobility: Tensor) -> Tensor:
         return frequency * mobility * duration

@@ -31,7 +31,7 @@ MIN_SITES = 1024  # below this, torch's one call for all members is as quick
 MAX_RADIX = 31  # the largest prime factor of a length; a butterfly's work grows as the square of its radix
 MIN_RUN = 4  # sites in a line along z; fewer would leave the vectors of the transforms along x and y mostly empty
 MIN_LINES = 8  # along z, for the same reason: that transform has one line in each lane
-THREAD_WORTH = 2**16  # padded sites, below which starting threads costs more than it saves
+MIN_SITES_FOR_THREADS = 2**16  # padded sites, below which starting threads costs more than it saves
 
 RunTogether = Callable[[Sequence[Callable[[], None]]], None]  # runs some calls at once, and waits for all of them
 
@@ -101,7 +101,7 @@ class Convolution:
         members = sources.shape[1]
         strengths = values[self.term.strength][:, 0].expand(members).tolist()
         padded_sites = math.prod(self.padded) * len(self.term.g)
-        threads = torch.get_num_threads() if padded_sites >= THREAD_WORTH else 1
+        threads = torch.get_num_threads() if padded_sites >= MIN_SITES_FOR_THREADS else 1
         while len(self.scratch) < threads:
             self.scratch.append(torch.zeros(self.scratch_size, dtype=self.dtype))
         component_stride = c_longlong(sources.stride(0))

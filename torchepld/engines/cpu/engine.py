@@ -37,7 +37,7 @@ ALIGNMENT = 64  # bytes, as the widest vectors need
 NEIGHBOUR_UNIT = 8  # bytes, in which the table of neighbours counts; the processor's addressing scales by 8 for free
 LARGE_ROWS = 2**14  # beyond this many, the memory that making the layout has used is worth returning to the system
 PREFETCH_BYTES = 4 * L2_BYTES  # a larger block has its rows fetched ahead
-THREAD_WORTH = 300_000  # statements executed, below which starting a thread costs more than it saves
+MIN_SITES_FOR_THREADS = 300_000  # statements executed, below which starting a thread costs more than it saves
 PORTIONS_PER_THREAD = 8  # into which the blocks are divided, so that a thread that is done early can take more
 
 
@@ -228,7 +228,7 @@ class CpuEngine(FusedEngine):
             self._run_as_team()
             return
         statements = (last - first) * self.code.statements // self.code.stage_count * layout.rows * layout.blocks
-        threads = min(self.threads, layout.blocks, statements // THREAD_WORTH)
+        threads = min(self.threads, layout.blocks, statements // MIN_SITES_FOR_THREADS)
         if threads <= 1:
             self._run_blocks(0, layout.blocks, self.schedule.tasks[0], self.pools[0])
         else:

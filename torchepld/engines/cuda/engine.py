@@ -33,7 +33,7 @@ COUNTS = "members cells units tiles stage_count step first last show"
 
 WARP = 32  # threads that run in lockstep; a block is a whole number of warps
 USUAL_THREADS = 128  # of a block, unless a resident member needs more
-MAX_THREADS = 256  # of a block; the kernels are compiled for this bound, MOST_THREADS in thread.h
+MAX_THREADS = 256  # of a block; the kernels are compiled for this bound, MAX_THREADS in thread.h
 MAX_SHARED_BYTES = 48 * 2**10  # the shared memory that every device gives a block without being asked
 MAX_STAGES = 2**31 - 1  # of one call, since the kernels count them in 32 bits
 TILE = 32  # units; as in thread.h
@@ -44,7 +44,7 @@ DUMP = -2  # counted from the row's end: the one that takes the writes
 ZERO = -1  # and the one that is read, which stays 0
 
 # A display's watchdog ends long kernels. Under one, a launch executes at most this many statements.
-LAUNCH_WORK = 2 * 10**10
+MAX_STATEMENTS_PER_LAUNCH = 2 * 10**10
 # Fewer units than this leave a device partly idle and finish no sooner, so they count as this many.
 BUSY_UNITS = 2**15
 
@@ -122,7 +122,7 @@ class CudaEngine(FusedEngine):
         self.steps_per_launch = self.steps_per_call
         if self.gpu.has_watchdog:
             statements_per_step = code.statements * max(self.units, BUSY_UNITS)
-            self.steps_per_launch = max(1, LAUNCH_WORK // statements_per_step)
+            self.steps_per_launch = max(1, MAX_STATEMENTS_PER_LAUNCH // statements_per_step)
         self._hold_fixed_tables()
         self._state_places = code.places(STATE, job.system.layout.components)
         self.refresh()

@@ -76,7 +76,7 @@ struct StoreSite {
   MEMBER void operator()(Constant<SITE>) const { me.copy_row<SITE, false>(); }
 };
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) resident(const Arguments a) {
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) resident(const Arguments a) {
   // Threads go by site, then by member and cell, so that a warp seldom holds two sublattices.
   const int cells = a.cells, per_block = blockDim.x / (cells * SITES);
   // `held` is the units of this block, and `place` this thread's among them.

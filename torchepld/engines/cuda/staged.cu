@@ -58,7 +58,7 @@ struct ShowOrAdvanceSite {
   }
 };
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) staged(const Arguments a) {
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) staged(const Arguments a) {
   // A task is one sublattice of a block's worth of units. A block takes the same tasks in every stage.
   const unsigned cells = a.cells, units = a.units, chunks = (units + blockDim.x - 1) / blockDim.x;
   // Showing the state counts as one more stage, before the first.

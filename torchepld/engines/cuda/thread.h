@@ -2,7 +2,7 @@
 // Arrays over units are tiled, as (tiles, entries, TILE). A warp's accesses then coalesce, and a thread finds all its
 // entries at constant offsets from one address, which saves it a pair of registers for each.
 
-constexpr int MOST_THREADS = 256;  // leaves each thread all 255 registers
+constexpr int MAX_THREADS = 256;  // leaves each thread all 255 registers
 constexpr int TILE = 32;
 constexpr int SPARE = 2;  // entries at the end of a row, which only the host uses
 

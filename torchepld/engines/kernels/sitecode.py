@@ -41,7 +41,7 @@ def header(name: str) -> str:
 def require_supported(job: Job) -> None:
     """Raise `Unavailable` if the job needs something that only the torch engine can do."""
     system = job.system
-    wants_gradients = job.own_scheme is None and any(
+    wants_gradients = job.scheme_override is None and any(
         value.initial(job.members).requires_grad for value in system.given.values()
     )
     if job.run.chart == "angles":

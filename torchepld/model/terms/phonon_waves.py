@@ -84,7 +84,7 @@ def _dispersion(lowering: Lowering, key: str, term: "Phonon", exists: Coefficien
         )
         # Only the first reading, at the lattice's own wave vectors, is noted as what the user gave.
         system.given.setdefault(value_key, coefficient)
-        system.in_k.add(system.given[value_key])
+        system.given_by_mode.add(system.given[value_key])
         return coefficient
 
     frequency = read("frequency", signed=False)

@@ -133,7 +133,7 @@ class Vibrations(Term):
         """gamma at some arbitrary frequencies, as the true ones are not known yet. It may be negative at those."""
         damping = self._damping_at(lowering, LocalVariable(lambda _members: TRIAL_FREQUENCIES), signed=True)
         lowering.system.given["vibrations.damping"] = damping
-        lowering.system.in_k.add(damping)
+        lowering.system.given_by_mode.add(damping)
         return damping
 
     def _add_atoms(self, lowering: Lowering, axes: tuple[int, ...], masses: ByAtom, is_damped: bool) -> Atoms:
