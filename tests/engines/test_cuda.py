@@ -81,9 +81,8 @@ def launches(engine, steps):
 
 @pytest.mark.parametrize("sites", [10, 263])
 def test_launches_grow_with_neither_members_nor_steps(sites, monkeypatch):
-    monkeypatch.setattr(
-        "torchepld.engines.cuda.engine.MAX_STATEMENTS_PER_LAUNCH", 1
-    )  # so that a watchdog allows one step
+    # So that a watchdog allows one step.
+    monkeypatch.setattr("torchepld.engines.cuda.engine.MAX_STATEMENTS_PER_LAUNCH", 1)
     for members, steps in ((1, 2), (5, 9)):
         job = make_job(ring(sites, T=0.3), members)
         assert launches(CudaEngine(job, EmulatedGpu()), steps) == 1

@@ -8,6 +8,7 @@ from scipy.optimize import curve_fit
 from scipy.special import voigt_profile
 
 import torchepld as ep
+from torchepld.scattering.wavevectors import mirror_partners
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The run|The point|Results.doubts):torchepld.errors.EpldWarning")
 UP, NEEL = ep.Initial(directions=[0, 0, 1]), ep.Initial(directions=[[0, 0, 1], [0, 0, -1]])
