@@ -74,7 +74,9 @@ def undocumented_arguments(function):
     return [name for name in arguments if name not in documented]
 
 
-@pytest.mark.parametrize("name", sorted(set(ep.__all__) - {"RunError", "EpldWarning"}))  # those take a message alone
+@pytest.mark.parametrize(
+    "name", sorted(set(ep.__all__) - {"RunError", "Stopped", "EpldWarning"})
+)  # these take a message
 def test_every_public_argument_is_documented(name):
     public = getattr(ep, name)
     callables = {name: public}
