@@ -352,3 +352,22 @@ def test_a_tutorial_asserts_its_physics_at_small_size(name, size):
     figure = runpy.run_path(str(ROOT / "experiments" / "tutorials" / f"{name}.py"))["main"](**size)
     assert figure.axes
     plt.close(figure)
+
+
+@pytest.mark.parametrize("height", [2, 3, 5, 10.3])
+def test_the_strain_of_a_layer_does_not_depend_on_the_empty_space_above_it(height):
+    """At these heights the next layer is just as far away as some atoms of the same layer."""
+
+    def frequencies(vectors):
+        def offsets(*steps):
+            return [[*step, 0][: len(vectors)] for step in steps]
+
+        terms = [
+            ep.Vibrations(mass=1, components="xy"),
+            ep.Bond("0.5 * stretch**2", offsets=offsets([1, 0], [0, 1], [1, 1], [1, -1])),
+            ep.Onsite("-1.2 * Sx + 0.4 * e_xy * Qxy"),
+        ]
+        model = ep.Model(ep.Lattice(vectors=vectors, size=1), ep.Site(1), terms)
+        return ep.linear_modes(model, ep.Modes(q=offsets([0.2, 0])))["omega"].to_numpy()
+
+    assert frequencies(np.diag([1, 1, height])) == pytest.approx(frequencies(np.eye(2)))

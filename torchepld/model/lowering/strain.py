@@ -103,22 +103,24 @@ def _fit_gradient(lattice: Lattice, atom: int) -> GradientFit:
 
 
 def _spanning_neighbours(lattice: Lattice, atom: int) -> tuple[list[End], np.ndarray]:
-    """The nearest atoms, and of the further shells those that add a direction; and the vectors (n, 3) to them."""
+    """The nearest atoms, and those of further shells that add a direction; and the vectors (n, 3) to them."""
     radius = SEARCH_GROWTH * shortest_distance(lattice.vectors, lattice.crystal.basis)
     while True:
         ends, vectors = _neighbours_within(lattice, atom, radius)
         lengths = np.linalg.norm(vectors, axis=1)
+        directions = vectors / lengths[:, None]
         is_chosen = np.zeros(len(ends), bool)
-        rank = 0  # the number of directions that the chosen ones span
+        span = np.zeros((0, 3))  # an orthonormal basis of the directions to the chosen ones
         # A shell at the very rim of the search may not have been found whole.
         for length in np.unique(lengths[lengths < radius / (1 + SAME_DISTANCE)]):
-            with_shell = is_chosen | (np.abs(lengths - length) <= SAME_DISTANCE * length)
-            directions = vectors[with_shell] / lengths[with_shell, None]
-            rank_with_shell = np.linalg.matrix_rank(directions, MAX_FLAT_ANGLE)
-            if rank_with_shell > rank:
-                is_chosen = with_shell
-                rank = rank_with_shell
-        if rank >= lattice.dimensions:
+            is_in_shell = np.abs(lengths - length) <= SAME_DISTANCE * length
+            # The next layer of a stack may by chance be as far away as some atoms of this layer. Those must stay out,
+            # or with their long lever they would take over the fit within the layer.
+            beyond_span = directions - directions @ span.T @ span
+            is_chosen |= is_in_shell & (np.linalg.norm(beyond_span, axis=1) > MAX_FLAT_ANGLE)
+            _, sizes, axes = np.linalg.svd(directions[is_chosen], full_matrices=False)
+            span = axes[sizes > MAX_FLAT_ANGLE]
+        if len(span) >= lattice.dimensions:
             return list(itertools.compress(ends, is_chosen)), vectors[is_chosen]
         radius *= SEARCH_GROWTH
 
