@@ -108,6 +108,13 @@ def test_an_obstacle_holds_only_at_its_own_sweep_points():
     assert equilibrium.is_blocked([Kind.NO_CONTACT]).tolist() == [True, True, False, False]
 
 
+def test_the_bath_reaches_the_spins_only_through_an_unbroken_chain_of_couplings():
+    modes = [ep.Phonon(name="x", frequency=1, damping=0.3), *(ep.Phonon(name=name, frequency=1) for name in "yz")]
+    links = [ep.Onsite("a * x * y"), ep.Onsite("0.1 * y * z"), ep.Onsite("b * z * Sx")]
+    equilibrium = equilibrium_of(chain([FIELD, *modes, *links], a=[0, 0.1], b=[0, 0.1]))
+    assert equilibrium.has_contact.tolist() == [False, False, False, True]
+
+
 def test_monte_carlo_samples_at_the_temperature_of_the_reservoirs():
     """An atom in a harmonic well has the energy T, and a spin in no field has none."""
     terms = [ep.Vibrations(mass=1, components="x"), ep.Onsite("0.5 * ux**2"), reservoir(0.3)]
@@ -278,6 +285,8 @@ def test_a_runs_factor_knows_its_noise_and_its_reservoirs():
     assert factor(results) == pytest.approx(2 / (1 + np.exp(-results.spectrum["omega"] / 0.5)))
     with pytest.warns(ep.EpldWarning, match="factor needs one temperature"):
         factor(spectrum_of(chain([*ATOMS, reservoir(0.5), reservoir(1)], 0)))
+    with pytest.warns(ep.EpldWarning, match="factor needs one temperature"):
+        factor(spectrum_of(chain([*ATOMS, reservoir("0.5 + max(t - 1, 0)")], 0.5)))
 
 
 def test_the_temperature_that_the_bath_adopts_leaves_the_motion_alone(monkeypatch):

@@ -6,6 +6,7 @@ import torch
 from helpers import HEISENBERG
 
 import torchepld as ep
+from torchepld.algebra.operators import spin_matrices
 from torchepld.energy.hamiltonian import CPU
 from torchepld.energy.parts import part_of_site, uncoupled_directions
 from torchepld.energy.symmetry import point_operations, primitive_cell
@@ -180,3 +181,39 @@ def test_an_open_direction_has_no_smaller_cell():
     assert ep.ground_state(strip, UP, ep.Modes(cell=[1, 3])).table.energy[0] == pytest.approx(-5 / 12)
     with pytest.raises(ep.InputError, match=r"modes\.cell: direction 2 is open"):
         ep.ground_state(strip, UP, ep.Modes(cell=1))
+
+
+def in_random_basis(spin, **options):
+    levels = round(2 * spin + 1)
+    real, imaginary = np.random.default_rng(1).normal(size=(2, levels, levels))
+    unitary, _ = np.linalg.qr(real + 1j * imaginary)
+    matrices = unitary @ spin_matrices(levels) @ unitary.conj().T
+    return ep.Site(dimension=levels, operators=dict(zip(["Sx", "Sy", "Sz"], matrices)), **options)
+
+
+def two_kinds(first, second):
+    terms = [FERRO, ep.Onsite("-0.1 * Sz")]
+    return ep.Model(ep.Lattice(**DOUBLED_SQUARE, size=1), [ep.Site(first, sublattices=[0]), second], terms)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "are_alike"),
+    [
+        (1, ep.Site(1, operators={"A": "Sz**2"}, sublattices=[1]), True),
+        (1.5, in_random_basis(1.5, sublattices=[1]), True),
+        (0.5, ep.Site(0.5, mode="dipole", sublattices=[1]), True),
+        (0.5, ep.Site(1, mode="dipole", sublattices=[1]), False),
+        (1, ep.Site(1, mode="dipole", sublattices=[1]), False),
+        (1, ep.Site(1, ion="Ni2+", sublattices=[1]), False),
+    ],
+)
+def test_equal_spins_are_alike_however_they_were_written(first, second, are_alike):
+    system = lower(two_kinds(first, second))
+    assert len(primitive_cell(system).centrings) == (2 if are_alike else 1)
+    assert len(point_operations(system, 0)) == (16 if are_alike else 8)
+
+
+def test_domains_refuse_gell_mann_matrices_in_two_bases():
+    model = two_kinds(1, in_random_basis(1, sublattices=[1]))
+    with pytest.raises(ep.InputError, match="different bases"):
+        ep.linear_modes(model, ep.Modes(q=[[0.1, 0.2]], channels=["G"], domains=True))

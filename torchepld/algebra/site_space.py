@@ -66,6 +66,23 @@ class SiteSpace:
             return None
         return round(float(np.linalg.eigvalsh(self.dipole[2])[-1]), 12)
 
+    @cached_property
+    def standard_basis(self) -> np.ndarray:
+        """(N, N): in its columns, the states m = s ... -s of one spin, with the usual phases. Otherwise the identity.
+
+        Two sites that hold the same spin in different bases can be compared in this one.
+        """
+        if self.generators is None or not self.is_one_spin:
+            return np.eye(self.levels, dtype=complex)
+        Jx, Jy, Jz = self.generators
+        _, eigenstates = np.linalg.eigh(Jz)
+        states = [eigenstates[:, -1]]
+        # The lowering operator has positive entries in the usual basis, so stepping down with it fixes the phases.
+        while len(states) < self.levels:
+            lowered = (Jx - 1j * Jy) @ states[-1]
+            states.append(lowered / np.linalg.norm(lowered))
+        return np.stack(states, axis=1)
+
     def rotation(self, cartesian: np.ndarray) -> np.ndarray:
         """(N, N): the U with  U S_a U* = det(R) sum_b R_ba S_b  for the (3, 3) Cartesian R, proper or not."""
         assert self.generators is not None

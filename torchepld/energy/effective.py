@@ -38,7 +38,7 @@ class SourcePart(NamedTuple):
 Sources = dict[tuple[int, int], list[SourcePart]]  # by the (sublattice, slot) of the mode
 
 
-def _holds_slot(monomial: Monomial, slots: range) -> bool:
+def holds_slot(monomial: Monomial, slots: range) -> bool:
     """Whether a coordinate of one of these `slots` stands in the monomial."""
     return any(variable.is_coordinate and variable.component.number in slots for variable in monomial)
 
@@ -49,7 +49,7 @@ def terms_with(system: System, modes: ModeSet | CollectiveModes) -> list[Interac
     for interaction in system.interactions:
         if interaction.role != Role.COUPLING:
             continue
-        if any(_holds_slot(monomial, modes.slots) for monomial in interaction.polynomial):
+        if any(holds_slot(monomial, modes.slots) for monomial in interaction.polynomial):
             terms.append(interaction)
     return terms
 
@@ -62,7 +62,7 @@ def is_gaussian(system: System, modes: ModeSet | CollectiveModes) -> bool:
     for interaction in terms_with(system, modes):
         for monomial in interaction.polynomial:
             coordinates = sum(variable.is_coordinate for variable in monomial)
-            if coordinates > 1 and _holds_slot(monomial, modes.slots):
+            if coordinates > 1 and holds_slot(monomial, modes.slots):
                 return False
     return True
 

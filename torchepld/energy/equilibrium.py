@@ -18,13 +18,12 @@ from torch import Tensor
 from ..errors import InputError
 from .coefficient import Coefficient
 from .conservation import conserves_a_moment, sources_are_coupled
-from .effective import terms_with
+from .effective import holds_slot, terms_with
 from .evaluation import components_of
 from .long_range import CollectiveModes
 from .phonons.atoms import Atoms, Thermostat, find_atoms
-from .phonons.modes import ModeSet
 from .phonons.normal_modes import NormalModes
-from .polynomial import MOMENT, PRESENCE
+from .polynomial import MOMENT
 from .sweep import Members
 from .system import System
 
@@ -120,7 +119,7 @@ class Equilibrium:
 
     @cached_property
     def temperature(self) -> np.ndarray:
-        """(members,): that of the equilibrium. Where the bath's differs between sites, it is the highest."""
+        """(members,): that of the equilibrium. Under a gradient there is none, and this is the bath's highest."""
         return self._per_member(self._bath.amax(1).numpy())
 
     @cached_property
@@ -133,8 +132,8 @@ class Equilibrium:
     def has_contact(self) -> np.ndarray:
         """(members,): whether anything connects the electrons to the bath or a reservoir, at t = 0 or later."""
         contact = _has_friction(self.system, self.members)
-        for modes in self.system.phonons:
-            contact = contact | (modes.is_damped(self.members) & _reaches_electrons(self.system, modes, self.members))
+        for modes, reaches_electrons in zip(self.system.phonons, _reach_electrons(self.system, self.members)):
+            contact = contact | (modes.is_damped(self.members) & reaches_electrons)
         return self._per_member(contact)
 
     @cached_property
@@ -225,6 +224,11 @@ def _own_temperature_reservoirs(system: System) -> list[Thermostat]:
     return [reservoir for reservoir in _reservoirs(system) if reservoir.temperature]
 
 
+def has_timed_reservoir(system: System) -> bool:
+    """Whether a reservoir's own temperature may depend on time."""
+    return any(value.timed for reservoir in _reservoirs(system) for value in reservoir.temperature or ())
+
+
 def _kinetic_keys(system: System) -> set[str]:
     """The keys of the values that set how fast the bath acts. They change the motion, but not the weight."""
     keys = {"bath.cutoff"}
@@ -278,7 +282,7 @@ def adopt_reservoir_temperature(system: System) -> System:
         is_idle = ~of_bath.ne(0).any(-1) & torch.from_numpy(~_bath_damps(system, members))
         return torch.where((agree & is_idle)[..., None], high[..., None], of_bath)
 
-    timed = any(value.timed for reservoir in reservoirs for value in reservoir.temperature or ())
+    timed = has_timed_reservoir(system)
     adopted = Coefficient(table, timed, bath.text, per_place=bath.per_place)
     members = distinct_members(system)
     if not timed and (adopted.initial(members) == bath.initial(members)).all():
@@ -323,13 +327,26 @@ def _bath_damps(system: System, members: Members) -> np.ndarray:
     return damps
 
 
-def _reaches_electrons(system: System, modes: ModeSet, members: Members) -> np.ndarray:
-    """(members | 1,): whether a term that is not 0 holds both these modes and another variable."""
-    reaches = np.zeros(1, bool)
-    if isinstance(modes, CollectiveModes):
-        reaches = reaches | sources_are_coupled(modes, members)
-    for interaction in terms_with(system, modes):
-        others = components_of([interaction.polynomial]) - {PRESENCE}
-        if any(other.kind == MOMENT or other.number not in modes.slots for other in others):
-            reaches = reaches | interaction.coefficient.is_ever_nonzero(members)
+def _reach_electrons(system: System, members: Members) -> list[np.ndarray]:
+    """(members | 1,) for each set of modes: whether terms that are not 0 tie it to the electrons.
+
+    It may be tied to them directly, or through a chain of other sets of modes.
+    """
+    reaches = [np.zeros(1, bool) for _ in system.phonons]
+    ties = []  # each holds the numbers of two sets that stand in one product, and for which members it is not 0
+    for number, modes in enumerate(system.phonons):
+        if isinstance(modes, CollectiveModes):
+            reaches[number] = reaches[number] | sources_are_coupled(modes, members)
+        for interaction in terms_with(system, modes):
+            acts = interaction.coefficient.is_ever_nonzero(members)
+            products = [monomial for monomial in interaction.polynomial if holds_slot(monomial, modes.slots)]
+            if any(variable.component.kind == MOMENT for monomial in products for variable in monomial):
+                reaches[number] = reaches[number] | acts
+            for other_number, other in enumerate(system.phonons):
+                if any(holds_slot(monomial, other.slots) for monomial in products):
+                    ties.append((number, other_number, acts))
+
+    for _ in system.phonons:  # no chain is longer than the number of sets
+        for number, other_number, acts in ties:
+            reaches[number] = reaches[number] | (acts & reaches[other_number])
     return reaches

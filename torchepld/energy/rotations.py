@@ -118,6 +118,14 @@ def time_reversed(system: System, state: Tensor) -> Tensor:
     return system.layout.with_amplitudes(state, c.flatten(-3, -2))
 
 
+def taken_from(system: System, state: Tensor, origins: np.ndarray) -> Tensor:
+    """The state in which each site is as the like site `origins[site]` was, even if their bases differ."""
+    bases = _by_sublattice(system, [space.standard_basis for space in system.spaces], ()).to(state.device)
+    in_standard_basis = _applied(bases.mH, _amplitudes_by_cell(system, state))
+    moved = in_standard_basis.flatten(-3, -2)[..., origins, :].view_as(in_standard_basis)
+    return system.layout.with_amplitudes(state, _applied(bases, moved).flatten(-3, -2))
+
+
 class Spiral(NamedTuple):
     """The copy of the magnetic cell at R is the cell itself, turned about the `axis` by 2 pi k.R."""
 

@@ -3,6 +3,9 @@
 The crystal proposes the operations. Each is then tried on a random state of a box of primitive cells, which every
 operation maps onto itself. It passes if it leaves some numbers unchanged, the state's *invariants*: the energies, and
 one number for each way in which the baths act. So nothing depends on how the model's terms were written.
+
+The *chemical cell* is the one that the user entered. A *primitive cell* is a smallest one that repeats, and the
+*centrings* are the translations by primitive cells that lie within the chemical cell: four for conventional fcc.
 """
 
 import contextlib
@@ -17,23 +20,22 @@ from torch import Tensor
 
 from ..algebra.ordered import sum_first
 from ..crystal.cell import in_space
-from ..crystal.grid import adjugate, cell_coordinates, cell_index, shifted_cells
-from ..crystal.lattice import Lattice
+from ..crystal.grid import adjugate, cell_coordinates, cell_index
 from ..crystal.primitive import PrimitiveCell
 from ..crystal.symmetry import Symmetry, find_symmetry, sampled_turns_of_chain
 from ..errors import EpldWarning, InputError
-from .coefficient import take_items
 from .evaluation import SiteValues
 from .hamiltonian import CPU, Hamiltonian
 from .phonons.atoms import find_atoms
 from .phonons.collective import CollectivePhonons, DispersiveModes
-from .phonons.modes import LocalModes, Oscillators
-from .phonons.normal_modes import NormalModes
-from .rotations import has_spins, time_reversed, turned
+from .phonons.modes import Oscillators
+from .rotations import has_spins, taken_from, time_reversed, turned
 from .system import System, once_per_system
 
-EDGES = (9, 7, 5)  # of the box, in primitive cells; odd, so that fewer bonds coincide
-MAX_SITES = 2000  # of the box, unless the smallest has more
+# The box takes the longest of these edges, in primitive cells, that gives at most MAX_SITES sites. An odd edge lets
+# fewer bonds coincide. It is then rounded up until the box holds whole chemical cells.
+EDGES = (9, 7, 5)
+MAX_SITES = 2000
 STATES = 3  # random ones, whose differences show how much an invariant can vary
 TOLERANCE = 1e-7  # of that variation
 RELAXATION_STEPS = 3  # enough for a phonon to feel its own anharmonicity, and the phonons that it is tied to
@@ -82,7 +84,7 @@ def crystal_primitive_cell(system: System) -> PrimitiveCell:
 def primitive_cell(system: System) -> PrimitiveCell:
     """The smallest cell with which the model repeats at all its sweep points.
 
-    Values that vary from place to place, such as disorder, and open edges are taken to leave the crystal's cell.
+    A model with open edges, or with values that vary from place to place such as disorder, gets the crystal's.
     """
     of_crystal = crystal_primitive_cell(system)
     if of_crystal.is_chemical or system.varies_in_space or system.extra or not all(system.lattice.periodic):
@@ -100,43 +102,8 @@ def primitive_cell(system: System) -> PrimitiveCell:
 
 
 def _telling_points(count: int) -> list[int]:
-    """A few sweep points. A term that breaks a symmetry may vanish at some, but hardly at all of these."""
+    """A few sweep points, since trying all would be slow. A term that vanishes at every one of them is overlooked."""
     return sorted({0, count // 3, count // 2, count - 1})
-
-
-def key_that_does_not_repeat(system: System, cell: Lattice) -> str:
-    """The key of a term whose values differ between the copies of the smaller `cell`, or "" if there is none."""
-    lattice = system.lattice
-    neighbours = [shifted_cells(lattice, step) for step in cell.supercell.tolist()]
-    for key, values in _values_by_cell(system):
-        for far in neighbours:
-            difference = np.abs(values[:, far] - values)[:, far >= 0]
-            if difference.max(initial=0) > 1e-9 * np.abs(values).max():
-                return key
-    return ""
-
-
-def _values_by_cell(system: System) -> list[tuple[str, np.ndarray]]:
-    """All that may vary in space, as a key and (sweep points | 1, cells, values in a cell)."""
-    # The items of these run over the cells, and within each over its sites or atoms.
-    varying = [(term.key, term.strength) for term in system.friction]
-    for modes in system.phonons:
-        if isinstance(modes, LocalModes):
-            varying.append((modes.key, modes.damping))
-        if isinstance(modes, NormalModes):
-            varying += [(spring.key, spring.coefficient) for spring in modes.springs]
-    atoms = find_atoms(system)
-    if atoms:
-        varying.append(("vibrations.mass", atoms.mass))
-        varying += [(reservoir.key, atoms.side_by_side(reservoir.friction)) for reservoir in atoms.reservoirs]
-
-    members = system.sweep.one_per_point()
-    tables = [(key, coefficient.initial(members)) for key, coefficient in varying if coefficient.per_place]
-    for term in system.interactions:
-        if term.items is not None:
-            tables.append((term.key, take_items(term.coefficient.initial(members), term.items)))
-    cells = system.lattice.cells
-    return [(key, table.detach().numpy().reshape(len(table), cells, -1)) for key, table in tables if table.shape[1] > 1]
 
 
 def _crystal_symmetry(system: System) -> Symmetry:
@@ -177,15 +144,21 @@ def _box_for(system: System) -> _Box:
 
 
 def _box_of_primitive_cells(system: System, primitive: PrimitiveCell) -> np.ndarray:
-    """(d, d) whole numbers: equally many primitive cells along each direction, in chemical cells."""
-    count, dimensions = primitive.centrings.shape
-    whole = (primitive.vectors * count).round().astype(np.int64)
+    """(d, d) whole numbers: equally many primitive cells along each direction, in chemical cells.
+
+    For conventional fcc the primitive vectors are (0, 2, 2) / 4 and its like. So the edge must be even, and 9 becomes
+    10.
+    """
+    # The primitive vectors as exact fractions, in units of the cell of which the box must hold whole copies.
+    denominator, dimensions = primitive.centrings.shape
+    numerators = (primitive.vectors * denominator).round().astype(np.int64)
     if system.varies_in_space:
-        # Such values repeat with the lattice that the system has now, so the box must hold whole copies of that.
-        inverse, divisor = adjugate(system.lattice.supercell)
-        whole = whole @ inverse
-        count = count * divisor
-    step = count // math.gcd(count, *whole.ravel().tolist())  # the edge must be a multiple of this
+        # Such values repeat with the lattice that the system has now, so that is the cell.
+        inverse_numerators, inverse_denominator = adjugate(system.lattice.supercell)
+        numerators = numerators @ inverse_numerators
+        denominator = denominator * inverse_denominator
+    # The fewest primitive cells along an edge that make all those fractions whole.
+    step = denominator // math.gcd(denominator, *numerators.ravel().tolist())
     sites_in_primitive_cell = len(system.sites) // len(primitive.centrings)
     fitting = [edge for edge in EDGES if sites_in_primitive_cell * edge**dimensions <= MAX_SITES]
     edge = step * math.ceil(max(fitting, default=EDGES[-1]) / step)
@@ -193,7 +166,7 @@ def _box_of_primitive_cells(system: System, primitive: PrimitiveCell) -> np.ndar
 
 
 class _RandomStates(NamedTuple):
-    """Each has the `STATES` along its axis 1. No phonon is in them, since it is not known how a phonon turns."""
+    """Each has the `STATES` along its axis 1. They hold no [[phonon]], since how it turns is unknown."""
 
     amplitudes: Tensor  # (2N, states, sites)
     displacements: Tensor  # (3, states, cells * atoms), Cartesian; 0 along the axes where atoms do not move
@@ -221,8 +194,9 @@ class _Trial:
         """Whether the operation that moves fractional positions by x -> matrix x + translation is a symmetry."""
         of_atoms, of_sites = self.box.images(matrix, translation)
         rotation = operation.rotation
-        g = self.system.g
-        g_of_images = g[of_sites[: len(g)] % len(g)]
+        # Without a field the g tensors are not in the energy, but neutrons see them. Each must turn into its image's.
+        g = self.system.g  # (sublattices, 3, 3)
+        g_of_images = g[of_sites[: len(g)] % len(g)]  # the first cell's sites are the sublattices
         if np.abs(rotation @ g @ rotation.T - g_of_images).max() > 1e-6 * np.abs(g).max():
             return False
         if not self._keeps_axes_of_atoms(rotation) or not self._keeps_dispersions(operation):
@@ -281,15 +255,16 @@ class _Trial:
         if operation.time_reversed:
             amplitudes = time_reversed(self.system, amplitudes)
         amplitudes = turned(self.system, amplitudes, operation.rotation)
+        amplitudes = taken_from(self.system, amplitudes, np.argsort(of_sites))
         # Time reversal also flips the momenta, which stand only in squares.
         rotation = torch.tensor(operation.rotation)
         displacements = torch.tensordot(rotation, self.states.displacements, 1)
         momenta = torch.tensordot(rotation, self.states.momenta, 1)
-        return _RandomStates(moved(amplitudes, of_sites), moved(displacements, of_atoms), moved(momenta, of_atoms))
+        return _RandomStates(amplitudes, moved(displacements, of_atoms), moved(momenta, of_atoms))
 
     @torch.no_grad()
     def _invariants(self, states: _RandomStates) -> Tensor:
-        """(invariants, states)."""
+        """(invariants, states): the parts of the energy, and then the power that each kind of bath takes."""
         system = self.system
         y = torch.cat([states.amplitudes, torch.zeros(2 * system.modes, *states.amplitudes.shape[1:]).double()])
         if self.atoms is not None:
@@ -313,6 +288,7 @@ class _Trial:
             y = y.clone()
             for modes in phonons:
                 ratio = self.values[modes.damping_ratio]
+                # Any small fraction would do that is different for different frequencies and dampings.
                 fraction = 0.1 * (1 + ratio / (1 + ratio) + self.values[modes.frequency] / highest)
                 length = self.values[modes.inverse_frequency] * fraction / 2  # a fraction 1 would reach the rest
                 force = self.hamiltonian.coordinates(gradient, modes.slots)

@@ -53,6 +53,7 @@ class Conditions(NamedTuple):
         flags: Further arrays, which are stored under their names. "conserved": a total moment is conserved, and the
             start did not give it Boltzmann's distribution. "zero_point_heat": zero-point noise makes the electrons much
             hotter than the bath. "several_temperatures": T differs between sites, or between the bath and a reservoir.
+            "timed_reservoir": a reservoir's temperature may change with time.
         noise: The kind that the bath gives.
         hamiltonian_axes: The swept parameters that change H.
     """

@@ -238,9 +238,19 @@ def estimate(stored: Stored, members: slice, sites: int) -> Estimates:
     if should_be_steady:
         doubts += _doubts(stored, members, statistics, columns)
 
-    temperature_varies = temperature > 0 and not has_one_temperature(statistics)
-    several_temperatures = bool(temperature_varies or _condition(stored, members, "several_temperatures").any())
-    return Estimates(columns, doubts, warm, several_temperatures)
+    return Estimates(columns, doubts, warm, _has_several_temperatures(stored, members, statistics))
+
+
+def _has_several_temperatures(stored: Stored, members: slice, statistics: Statistics) -> bool:
+    """Whether the bath's mean temperature fails to be the only one that these members have felt."""
+    if _condition(stored, members, "several_temperatures").any():  # at the first sample
+        return True
+    if (_condition(stored, members, "timed_reservoir") & _condition(stored, members, "driven")).any():
+        return True
+    if statistics.mean("temperature") > 0:
+        return not has_one_temperature(statistics)
+    # A bath that was recorded as cold beside warm reservoirs, as it is in the folders of earlier releases.
+    return bool(_condition(stored, members, "warm").any())
 
 
 def _effective_samples(statistics: Statistics) -> float:

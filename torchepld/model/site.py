@@ -221,9 +221,18 @@ class Site:
 
     @property
     def _kind_signature(self) -> str:
-        """A text that is the same for sites that differ in nothing but where they sit, and their g tensors."""
+        """A text that is the same for sites that a symmetry may exchange. Their g tensors are left to the symmetry.
+
+        Two spins are alike however they were written. Of other sites, only those that were written alike are.
+        """
+        space = self._space
+        neutrons_see = (self.ion, self.form_factor)
+        if space.is_one_spin and space.dipole is not None:
+            dipole = space.standard_basis.conj().T @ space.dipole @ space.standard_basis
+            rounded = dipole.round(5) + 0.0  # adding 0 turns -0 into 0
+            return repr((self.mode == "classical", space.berry_weight, rounded.tolist(), neutrons_see))
         operators = {name: np.asarray(value, object).tolist() for name, value in user_operators(self).items()}
-        return repr((self.mode, self.spin, self.dimension, operators, self.ion, self.form_factor))
+        return repr((self.dimension, operators, neutrons_see))
 
 
 def as_state(state: Tensor | np.ndarray) -> Tensor:

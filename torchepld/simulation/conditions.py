@@ -16,6 +16,7 @@ from ..energy.equilibrium import (
     Equilibrium,
     Kind,
     hamiltonian_axes,
+    has_timed_reservoir,
     timed_weight_keys,
 )
 from ..engines.base import TABLE_ELEMENTS, Engine, Job
@@ -78,6 +79,7 @@ def find_conditions(job: Job, initial: Initial | None) -> Conditions:
             "conserved": conserved,
             "zero_point_heat": zero_point_heat,
             "several_temperatures": equilibrium.is_blocked(SEVERAL_TEMPERATURES),
+            "timed_reservoir": np.full(len(hottest), has_timed_reservoir(system)),
         },
         noise=system.noise if system.filters else "classical",
         hamiltonian_axes=hamiltonian_axes(system, changes.first_sample_time),

@@ -53,6 +53,8 @@ def _check_domains_apply(system: System, modes: Modes) -> None:
         is_covariant = isinstance(operator, str) and operator in COVARIANT_CHANNELS
         if has_spins(system) and not is_covariant:
             raise InputError("modes.channels", f'{name} differs between domains. For components, use "tensor".')
+        if is_covariant and operator == "G" and _bases_differ(system):
+            raise InputError("modes.channels", 'G means other operators on spins in different bases. Use "S" or "Q".')
     for space in system.spaces:
         if space.dipole is not None and not space.turns:
             raise InputError(
@@ -61,6 +63,17 @@ def _check_domains_apply(system: System, modes: Modes) -> None:
             )
     if not all(space.is_one_spin for space in system.spaces):
         warn("modes.domains turns only spins. A site has other levels too, so domains that turn those are left out.")
+
+
+def _bases_differ(system: System) -> bool:
+    """Whether two sites that a symmetry may exchange have different spin matrices."""
+    first_of_kind: dict[str, np.ndarray] = {}
+    for site, space in zip(system.sites, system.spaces):
+        if space.generators is not None:
+            first = first_of_kind.setdefault(site._kind_signature, space.generators)
+            if not np.allclose(first, space.generators):
+                return True
+    return False
 
 
 def _distinct(probes: Probes, images: list[Domain]) -> list[Domain]:

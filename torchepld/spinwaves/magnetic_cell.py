@@ -12,7 +12,7 @@ import numpy as np
 
 from ..crystal.lattice import with_size
 from ..energy.hamiltonian import CPU
-from ..energy.symmetry import key_that_does_not_repeat
+from ..energy.periodicity import key_that_does_not_repeat
 from ..energy.system import System
 from ..engines import memory
 from ..errors import EpldWarning, InputError, ShapeError

@@ -34,7 +34,8 @@ The method is Colpa's, extended to friction, to unstable states and to flat dire
 8. The derivative of an eigensolver is infinite at a degeneracy. So all this runs outside autograd, and first-order
    perturbation theory supplies the derivatives afterwards.
 
-The number of modes may differ from q to q. So results have a common number of *places*, some of which are empty.
+The number of modes may differ from q to q. So results have a common number of *places*, each of which holds one
+mode or is empty.
 """
 
 from typing import NamedTuple
@@ -44,7 +45,7 @@ from torch import Tensor
 
 # Modes whose frequencies differ by less than this share of the highest one are degenerate.
 SAME_FREQUENCY = 1e-9
-# x* G x counts as 0 below this share of |x| |G x|, which is the most that it could be.
+# A number of quanta x* G x, or another such product, counts as 0 below this share of the most that it could be.
 NO_QUANTA = 1e-7
 # A relative curvature must lie this far below 0 to make a state unstable, so that rounding never does.
 NEGATIVE_CURVATURE = 1e-9
@@ -81,7 +82,10 @@ def quanta_form(form: Tensor) -> Tensor:
 
 
 def lowest_curvature(hessian: Tensor, scale: float) -> Tensor:
-    """(q,): the lowest eigenvalue of the (q, n, n) `hessian`, in units of `scale`."""
+    """(q,): the lowest eigenvalue of the (q, n, n) `hessian`, in units of `scale`.
+
+    It serves the scan of the zone in `stability`, which needs no modes.
+    """
     return torch.linalg.eigvalsh(hessian.detach() / scale)[:, 0]
 
 
@@ -96,9 +100,10 @@ def solve(hessian: Tensor, form: Tensor, scale: float, flat: float, probes: Tens
     Args:
         hessian: (q, n, n), H. First derivatives with respect to it pass through.
         form: (q, n, n), Omega - Gamma. So do those with respect to it.
-        scale: The size of a usual force.
+        scale: An energy as large as the usual force on an amplitude. Amplitudes have no unit, so it is also a usual
+            curvature.
         flat: A curvature counts as 0 below `flat` times `scale`, or times the stiffness of its own coordinates if that
-            is more.
+            is more. The state is only known so well that smaller ones may be its error.
         probes: (q, rows, n). A mode's brightness is |probes x|^2, which decides how degenerate modes are combined.
     """
     # Step 1. Coordinates softer than `scale` are not blown up, since their stiffness may be mere rounding.
@@ -124,7 +129,7 @@ def solve(hessian: Tensor, form: Tensor, scale: float, flat: float, probes: Tens
 
         # Step 7
         levels = _degenerate_levels(frequencies, quantised)
-        if (levels.diff() == 0).any():
+        if (levels.diff() == 0).any():  # some level is degenerate
             vectors = _orthogonalised(vectors, form, levels)
             vectors = _sorted_by_brightness(vectors, probes * units.mT, levels)
 
@@ -201,6 +206,7 @@ def _physical_modes(
         flat_directions = axes[q_index][:, is_flat[q_index]]
         g_on_flat = quanta_form(form[q_index]) @ flat_directions
         quanta, mixing = torch.linalg.eigh(flat_directions.mH @ g_on_flat)
+        # The negative ones are twins. The zeros stay, and each flat direction has left a place with W = 0 for them.
         kept = quanta > -NO_QUANTA * torch.linalg.matrix_norm(g_on_flat, 2)
         places = (frequencies[q_index] == 0).nonzero()[: int(kept.sum()), 0]
         vectors[q_index][:, places] = flat_directions @ mixing[:, kept]
@@ -259,6 +265,7 @@ def _orthogonalised(vectors: Tensor, form: Tensor, levels: Tensor) -> Tensor:
     """(q, n, places): the modes of each level made orthonormal under G, so that their intensities add up rightly."""
     overlaps = vectors.mH @ quanta_form(form) @ vectors
     quanta, mixing = _diagonalise_within_levels(levels, overlaps)
+    # The vectors hold one quantum each, so these eigenvalues are of order 1.
     normalisation = torch.where(quanta.abs() > NO_QUANTA, quanta.abs().rsqrt(), 0)
     return vectors @ mixing * normalisation[:, None]
 

@@ -23,8 +23,8 @@ from torch import Tensor
 from ..crystal.grid import cell_coordinates, cell_index
 from ..crystal.lattice import Lattice
 from ..energy.hamiltonian import CPU
+from ..energy.periodicity import key_that_does_not_repeat
 from ..energy.sweep import Sweep
-from ..energy.symmetry import key_that_does_not_repeat
 from ..energy.system import System
 from ..errors import EpldWarning, InputError, warn
 from ..model.lowering.lowering import lower
