@@ -25,7 +25,7 @@ from ..energy.system import System
 from ..energy.values import Values
 from ..errors import InputError, warn
 from .input_types import Axis, Numbers, OperatorLike
-from .lowering.lowering import ONE, Lowering, Stage, Term
+from .lowering.lowering import ONE, Lowering, Rank, Term
 from .lowering.operators import read_site_operators
 from .lowering.sites import assign_sites
 from .lowering.value import Value
@@ -191,13 +191,13 @@ class Model:
         lowering = Lowering(system)
         terms = keyed_terms(self)
 
-        _lower_stage(lowering, terms, Stage.RANDOM_NUMBERS)
+        _lower_rank(lowering, terms, Rank.RANDOM_NUMBERS)
         # The temperature is read here so that it may use the names of the disorder.
         system.temperature = lowering.value(
             "bath.temperature", self.bath.temperature, lowering.everywhere, signed=False
         )
-        _lower_stage(lowering, terms, Stage.COORDINATES)
-        _lower_stage(lowering, terms, Stage.ENERGY)
+        _lower_rank(lowering, terms, Rank.COORDINATES)
+        _lower_rank(lowering, terms, Rank.ENERGY)
         for key, term in terms.items():
             term._finish(lowering, key)
 
@@ -237,10 +237,10 @@ def keyed_terms(model: Model) -> dict[str, Term]:
     return terms
 
 
-def _lower_stage(lowering: Lowering, terms: dict[str, Term], stage: Stage) -> None:
-    """Lower the terms of one stage in the user's order, but `Vibrations` last: atoms take the last slots of a state."""
+def _lower_rank(lowering: Lowering, terms: dict[str, Term], rank: Rank) -> None:
+    """Lower the terms of one rank in the user's order, but `Vibrations` last: atoms take the last slots of a state."""
     for key, term in sorted(terms.items(), key=lambda item: isinstance(item[1], Vibrations)):
-        if term.stage == stage:
+        if term.rank == rank:
             term._lower(lowering, key)
 
 

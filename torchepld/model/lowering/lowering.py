@@ -8,7 +8,7 @@ messages and for `System.given`.
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from enum import Enum
+from enum import IntEnum
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -42,19 +42,19 @@ POSITION = ("rx", "ry", "rz")  # the names of the Cartesian position in formulas
 ONE = Coefficient.constant(1)
 
 
-class Stage(Enum):
+class Rank(IntEnum):
     """When a term is lowered. Those that define names go before those that may use them."""
 
-    RANDOM_NUMBERS = "disorder and vacancies, on which any value may depend"
-    COORDINATES = "phonons and atoms, whose coordinates may stand in any operator"
-    ENERGY = "all other terms"
+    RANDOM_NUMBERS = 0  # disorder and vacancies, on which any value may depend
+    COORDINATES = 1  # phonons and atoms, whose coordinates may stand in any operator
+    ENERGY = 2  # all other terms
 
 
 class Term:
     """A part of a model. Its dataclass fields are the keys of the run file's table `section`."""
 
     section: ClassVar[str]
-    stage: ClassVar[Stage] = Stage.ENERGY
+    rank: ClassVar[Rank] = Rank.ENERGY
 
     def _lower(self, lowering: "Lowering", key: str) -> None:
         """Check this term, which messages call `key`, and add it to `lowering.system`."""

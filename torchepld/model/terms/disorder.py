@@ -22,7 +22,7 @@ from ...energy.coefficient import Coefficient
 from ...energy.polynomial import difference
 from ...energy.sweep import Members
 from ...errors import InputError, warn
-from ..lowering.lowering import Lowering, Stage, Term
+from ..lowering.lowering import Lowering, Rank, Term
 from ..lowering.placement import Placement, Places
 from ..lowering.value import LocalVariable, Value
 from ..protocol import MAX_SEED
@@ -59,7 +59,7 @@ class Disorder(Term):
     shared: bool = False
 
     section = "disorder"
-    stage = Stage.RANDOM_NUMBERS
+    rank = Rank.RANDOM_NUMBERS
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         name = self._new_name(lowering, f"{key}.name")
@@ -123,7 +123,7 @@ class Vacancies(Term):
     where: str | None = None
 
     section = "vacancies"
-    stage = Stage.RANDOM_NUMBERS
+    rank = Rank.RANDOM_NUMBERS
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         system = lowering.system

@@ -11,7 +11,7 @@ from ...algebra.formula import Formula
 from ...crystal.bonds import Link
 from ...errors import InputError
 from ..input_types import Numbers, OperatorLike
-from ..lowering.lowering import Lowering, Stage, Term, shown
+from ..lowering.lowering import Lowering, Rank, Term, shown
 from ..lowering.value import Value
 from .bond import links_text
 from .mode_sets import count_modes
@@ -73,7 +73,7 @@ class Phonon(Term):
     where: str | None = None
 
     section = "phonon"
-    stage = Stage.COORDINATES
+    rank = Rank.COORDINATES
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         self._require_coupling(key)

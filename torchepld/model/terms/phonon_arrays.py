@@ -13,7 +13,7 @@ from ...energy.coefficient import Coefficient
 from ...energy.phonons.collective import BandModes, GlobalModes
 from ...errors import InputError, ShapeError
 from ..input_types import Numbers, OperatorLike
-from ..lowering.lowering import Lowering, Stage, Term, shown
+from ..lowering.lowering import Lowering, Rank, Term, shown
 from ..lowering.value import as_tensor, read_value
 from .mode_sets import MIN_FREQUENCY_RATIO, add_collective, count_modes, require_periodic
 
@@ -28,7 +28,7 @@ class ArrayPhonons(Term):
     frequency: Numbers
     damping: Numbers = 0.0
 
-    stage = Stage.COORDINATES
+    rank = Rank.COORDINATES
 
     def _add_sets(
         self, lowering: Lowering, key: str, kind: type[BandModes | GlobalModes], leading: tuple[int, ...], width: int

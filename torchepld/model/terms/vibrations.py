@@ -23,7 +23,7 @@ from ...energy.polynomial import IMAG, Interaction, Polynomial, Role, add, scale
 from ...errors import InputError, warn
 from ..input_types import ForceConstants, Numbers
 from ..lowering.atom_checks import free_axes, typical_curvature, warn_of_static_force
-from ..lowering.lowering import ONE, Lowering, Stage, Term
+from ..lowering.lowering import ONE, Lowering, Rank, Term
 from ..lowering.operators import Coordinate
 from ..lowering.placement import End, Placement, Places
 from ..lowering.strain import STRAINS, strain
@@ -68,7 +68,7 @@ class Vibrations(Term):
     force_constants: ForceConstants | None = None
 
     section = "vibrations"
-    stage = Stage.COORDINATES
+    rank = Rank.COORDINATES
 
     def _lower(self, lowering: Lowering, key: str) -> None:
         system = lowering.system
