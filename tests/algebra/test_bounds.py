@@ -74,6 +74,21 @@ def test_no_value_exceeds_the_bound(text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "sin(t + 0.3j)",
+        "cos(2j + t) / (3 + 1j * t)",
+        "sqrt(1 + 1j * t) - tanh(0.1j * t)",
+        "2**(1j * t) * log(2 + 1j * t)",
+    ],
+)
+def test_no_modulus_of_a_complex_formula_exceeds_the_bound(text):
+    formula = Formula(f"abs({text})", "key")
+    sampled = formula.evaluate({"t": np.linspace(0, 7, 5001)}).max()
+    assert sampled <= bound(formula, {}, 0, 7).largest < 2 * sampled
+
+
+@pytest.mark.parametrize(
     ("text", "expected"),
     [
         ("rx < 0.2 or rx > 0.7", [0, 1, 8, 9]),

@@ -175,3 +175,29 @@ def test_a_new_run_removes_the_further_pages_of_the_last(tmp_path):
         path.unlink()
     recording_run(["Sz"], tmp_path)
     assert [path.name for path in tmp_path.glob("*.png")] == ["series_page_of_mine.png"]
+
+
+def precessing_plane(folder, **where):
+    """Free spins that all precess alike, so that only q = 0 scatters."""
+    model = ep.Model(ep.Lattice("square", 16), ep.Site(0.5), [ep.Onsite("-Sz")])
+    spectrum = ep.Spectrum(omega_max=2, resolution=0.2, channels=["Sx"], **where)
+    along_x = ep.Initial(directions=[1, 0, 0])
+    return ep.Simulation(model, ep.Run(dt=0.1, steps=400), along_x, spectrum=spectrum).run(folder)
+
+
+def test_a_plane_of_wave_vectors_gets_its_static_map(tmp_path):
+    results = precessing_plane(tmp_path, plane=[[0, 0], [0.75, 0], [0, 0.75]])
+    static = results.spectrum["Sx_static"][0]
+    is_zone_centre = (results.spectrum["q"] == 0).all(1)
+    assert static[is_zone_centre] > 1 and static[~is_zone_centre].max() < 1e-12
+    ep.plot(tmp_path)
+    assert (tmp_path / "static.png").is_file() and (tmp_path / "spectrum.png").is_file()
+
+
+def test_a_runs_powder_shows_the_larmor_line_on_the_sphere_that_meets_the_zone_centre(tmp_path):
+    results = precessing_plane(tmp_path, radii=[0, 2.5], directions=20)
+    table = results.powder("Sx", "none")
+    near, far = (rows[rows["omega"] > 0] for _, rows in table.groupby("Q"))
+    assert near["omega"][near["intensity"].idxmax()] == pytest.approx(1, abs=0.07)  # half a step of the grid
+    assert far["intensity"].max() < 1e-12 * near["intensity"].max()
+    assert len(pd.read_csv(tmp_path / "spectrum_powder.csv")) == len(table)

@@ -30,10 +30,12 @@ def test_a_frustrated_chain_has_the_exact_spiral():
     assert excitations.table([k]).query("harmonic == 0")["omega"].min() < 1e-6
 
 
-def test_a_commensurate_cone_scatters_like_its_magnetic_cell():
+@pytest.mark.parametrize("friction", [[], [ep.Gilbert("S", 0.05)]])
+def test_a_commensurate_cone_scatters_like_its_magnetic_cell(friction):
     more = [
         ep.Bond("dot([0, 0, 1], cross(S_i, S_j))", -np.tan(0.4 * np.pi), offsets=[1]),
         ep.Onsite("0.3 * Sz**2 - Sz"),
+        *friction,
     ]
     omega, maps, energies = np.linspace(0, 12, 30), [], []
     for size, spiral in ((1, True), (5, False)):
