@@ -311,7 +311,10 @@ def _oscillation_frequency(terms: np.ndarray) -> float:
     Two more derivatives multiply a wave by w^2, and high ones show a weak fast wave beside a strong slow one.
     """
     sizes = np.abs(terms[:, np.isfinite(terms).all(0)])
-    value, lower_term, highest_term = sizes[[0, ORDER - 2, ORDER]].max(1, initial=0)
+    largest_by_order = sizes.max(1, initial=0)  # (ORDER + 1,), over the points; 0 if none is finite
+    value = largest_by_order[0]
+    lower_term = largest_by_order[ORDER - 2]
+    highest_term = largest_by_order[ORDER]
     if not lower_term or not value:
         return 0.0
     frequency = math.sqrt(ORDER * (ORDER - 1) * highest_term / lower_term)  # the factor restores the factorials

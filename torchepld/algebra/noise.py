@@ -20,6 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .integers import ceil_div
+
 WORD = 0xFFFFFFFF  # the mask that keeps 32 bits
 MAX_STEPS = 2**40  # the counter has 32 + 8 bits for the step
 
@@ -118,7 +120,7 @@ class Noise:
         """(steps, count, members, sites) standard normals in float64: `count` per site and step, from `step` on."""
         members = len(self.points)
         all_sites = members * self.sites
-        draws = (count + 3) // 4  # each gives four normals
+        draws = ceil_div(count, 4)  # each gives four normals
         identities = torch.tensor(self.identities(), device=self.device)
         step_numbers = torch.arange(step, step + steps, device=self.device).view(-1, 1, 1)
         draw_numbers = torch.arange(draws, device=self.device).view(-1, 1)
@@ -130,7 +132,10 @@ class Noise:
         for start in range(0, all_sites, sites_at_once):
             stop = min(start + sites_at_once, all_sites)
             place = torch.arange(start, stop, device=self.device)  # member * sites + site
-            first_key, second_key, replica = identities[:, place // self.sites]
-            words = philox([place % self.sites, replica, step_numbers & WORD, label], [first_key, second_key])
+            member = place // self.sites
+            site = place % self.sites
+            first_key, second_key, replica = identities[:, member]
+            counter = [site, replica, step_numbers & WORD, label]
+            words = philox(counter, [first_key, second_key])
             normals[..., start:stop] = torch.stack([*box_muller(*words[:2]), *box_muller(*words[2:])], 2)
         return normals.view(steps, 4 * draws, members, self.sites)[:, :count]

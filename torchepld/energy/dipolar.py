@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.integers import ceil_div
 from ..algebra.ordered import LARGE_BATCH
 from ..crystal.dipoles import grid_tensor, padded_size, site_tensor
 from ..crystal.lattice import Lattice
@@ -203,7 +204,7 @@ class DipolarEnergy(PairTerm):
     @property
     def noise_draws(self) -> int:
         """Enough for the whole padded grid: its ratio to the lattice, rounded up."""
-        return -(-math.prod(self._padded) // self.lattice.cells)
+        return ceil_div(math.prod(self._padded), self.lattice.cells)
 
     @cached_property
     def _eigenbasis(self) -> _Eigenbasis:

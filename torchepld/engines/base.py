@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,7 +29,6 @@ SETTLED_EPSILONS = 4
 
 # Remembered results of any function that is passed to `Site.once`, so they can be of any type.
 Memo = dict[Hashable, Any]
-Integers = TypeVar("Integers", int, np.ndarray)
 
 
 class Unavailable(Exception):
@@ -116,8 +115,3 @@ class Engine(ABC):
 def iteration_tolerance(dtype: torch.dtype) -> float:
     """The |change|^2 / |x|^2 at which `Site.iterate` stops, in every engine."""
     return (SETTLED_EPSILONS * torch.finfo(dtype).eps) ** 2
-
-
-def ceil_div(count: Integers, size: Integers | int) -> Integers:
-    """count / size, rounded up: how many pieces of that size hold them all."""
-    return -(-count // size)

@@ -12,6 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from torch import Tensor
 
+from ..algebra.integers import ceil_div
+
 Measure: TypeAlias = Callable[[Tensor, np.ndarray], np.ndarray]  # frames and their steps to (frames, members, ...)
 Metadata: TypeAlias = dict[str, Any]  # any values that JSON can hold; each recorder knows its own keys
 
@@ -60,13 +62,9 @@ class StoredRecorder(Recorder):
         """Go on from what `save` gave, to the same bits as if the run had never stopped."""
 
 
-def divide_rounding_up(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
-
-
 def regular_steps(start: int, every: int, first: int, last: int) -> np.ndarray:
     """Those of start, start + every, ... that lie from `first` to `last`."""
-    skipped = max(0, divide_rounding_up(first - start, every))
+    skipped = max(0, ceil_div(first - start, every))
     return np.arange(start + skipped * every, last + 1, every)
 
 
@@ -165,7 +163,7 @@ class Blocks:
     @property
     def used(self) -> int:
         """The blocks that hold any sample."""
-        return divide_rounding_up(self.count, self.size)
+        return ceil_div(self.count, self.size)
 
     def counts(self) -> np.ndarray:
         """(capacity,): samples in each block."""

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.integers import ceil_div
 from ..energy.bounds import frequencies
 from ..energy.equilibrium import distinct_members
 from ..energy.sweep import Members
@@ -41,7 +42,7 @@ from ..scattering.channels import part_names, read_channels
 from ..scattering.cuts import warn_of_field_in_powder
 from ..scattering.paths import measured_wave_vectors
 from ..scattering.windows import Windows
-from .recorders import Blocks, Metadata, Stored, StoredRecorder, divide_rounding_up, regular_steps
+from .recorders import Blocks, Metadata, Stored, StoredRecorder, regular_steps
 from .spectrum_channel import ELASTIC, FREQUENCIES, STATIC, Channel
 from .thermodynamics import Estimates
 
@@ -281,7 +282,7 @@ class SpectrumRecorder(StoredRecorder):
 
 def _share_among_threads(process: Callable[[slice], None], members: int, threads: int) -> None:
     """Give each of so many `threads` a slice of the `members` to `process`, with torch running serially in each."""
-    size = divide_rounding_up(members, threads)
+    size = ceil_div(members, threads)
     shares = [slice(start, start + size) for start in range(0, members, size)]
     in_same_mode = torch.inference_mode(torch.is_inference_mode_enabled())  # which a new thread does not inherit
     with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:

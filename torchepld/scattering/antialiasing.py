@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.integers import ceil_div
 from ..energy.phonons.atoms import find_atoms
 from .transform import Transform
 
@@ -90,7 +91,7 @@ class LowPass:
         Returns:
             The samples (complete, numbers) that these frames complete, and the new pending sums (span, numbers).
         """
-        next_sample = -(-positions // self.every)  # (frames,): the first at or after each frame
+        next_sample = ceil_div(positions, self.every)  # (frames,): the first at or after each frame
         first_pending = next_sample[0]
         complete = positions[-1] // self.every + 1 - first_pending
         samples = next_sample[:, None] + np.arange(self.span + 1)  # (frames, span + 1): those that each frame enters

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
+from ..algebra.integers import ceil_div
 from ..crystal.lattice import Lattice
 from ..errors import InputError, warn
 from ..model.scattering_protocol import Modes
@@ -114,7 +115,7 @@ def _wave_vectors(linear: Linearisation, turns: np.ndarray) -> np.ndarray:
 def _lowest_curvatures(linear: Linearisation, turns: np.ndarray) -> np.ndarray:
     """(n,): the Hessian's lowest relative eigenvalue at the (n, periodic directions) `turns`."""
     numbers = len(turns) * max(linear.size, MIN_COUNTED_SIZE) ** 2
-    batch_count = -(-numbers // NUMBERS_AT_ONCE)  # rounded up
+    batch_count = ceil_div(numbers, NUMBERS_AT_ONCE)
     batches = np.array_split(_wave_vectors(linear, turns), batch_count)
     with torch.no_grad():
         curvatures = [lowest_curvature(linear.at(q).hessian, linear.scale) for q in batches if len(q)]

@@ -19,11 +19,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...algebra.integers import ceil_div
 from ...crystal.dipoles import padded_size
 from ...energy.dipolar import DipolarEnergy, is_real
 from ...energy.long_range import LongRange
 from ...energy.values import Values
-from ..base import ceil_div
 from ..kernels.sitecode import header
 from .compiler import load_library
 

@@ -23,10 +23,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...algebra.integers import ceil_div
 from ...crystal.grid import grid_offset, shifted_cells
 from ...crystal.lattice import Lattice
 from ...energy.polynomial import Offset
-from ..base import ceil_div
 
 USUAL_L1_BYTES = 32 * 2**10  # taken for the first data cache where the system does not tell its size
 L2_BYTES = 2**20  # taken for the second cache

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import ceil_div
+from ...algebra.integers import ceil_div
 from .layout import L2_BYTES, Layout
 
 CACHE_SHARE = 0.5  # of the second cache, which a front may fill

@@ -17,9 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...algebra.integers import ceil_div
 from ...crystal.lattice import shifted_cells
 from ...schemes.base import STATE
-from ..base import Job, ceil_div
+from ..base import Job
 from ..fused import FusedEngine
 from ..kernels.sitecode import SiteCode
 from .runtime import CooperationRefused, Geometry, Gpu
